@@ -1,0 +1,20 @@
+"""Describes the extension module to cffi; setup.py names `builder`."""
+
+from pathlib import Path
+
+from cffi import FFI
+
+# setuptools wants paths relative to the project's root.
+SOURCES = Path("plugin/csrc")
+
+builder = FFI()
+builder.cdef((SOURCES / "api.h").read_text())
+builder.set_source(
+    "coopmsr._native",
+    '#include "coopmsr.h"',
+    sources=sorted(str(path) for path in SOURCES.glob("*.c")),
+    depends=sorted(str(path) for path in SOURCES.glob("*.h")),
+    include_dirs=[str(SOURCES)],
+    extra_compile_args=["-std=gnu11", "-O2", "-g0", "-Wall", "-fvisibility=hidden"],
+    py_limited_api=True,
+)

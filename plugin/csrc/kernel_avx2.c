@@ -1,0 +1,38 @@
+/* AVX2: a product is two 16-entry look-ups, one for each nibble. */
+#include "kernels.h"
+
+#ifdef __x86_64__
+#define KERNEL kernel_avx2
+#define TARGET __attribute__((target("avx2")))
+#include "vec256.h"
+
+typedef struct {
+    vec low, high;
+} operand, factor;
+
+INLINE vec twice(vec x)
+{
+    vec carries = _mm256_cmpgt_epi8(_mm256_setzero_si256(), x);
+    return add(_mm256_add_epi8(x, x), carries & _mm256_set1_epi8(GF_REDUCE));
+}
+
+INLINE operand prepare(vec x)
+{
+    vec nibble = _mm256_set1_epi8(0x0F);
+    return (operand){x & nibble, _mm256_srli_epi16(x, 4) & nibble};
+}
+
+INLINE vec table(const uint8_t *entries)
+{
+    return _mm256_broadcastsi128_si256(_mm_load_si128((const void *)entries));
+}
+
+INLINE factor factor_of(uint8_t c) { return (factor){table(gf_nibbles[c]), table(gf_nibbles[c] + 16)}; }
+
+INLINE vec multiply_add(vec total, operand x, factor by)
+{
+    return total ^ _mm256_shuffle_epi8(by.low, x.low) ^ _mm256_shuffle_epi8(by.high, x.high);
+}
+
+#include "loop.h"
+#endif

@@ -1,0 +1,19 @@
+/* Plain C: one table look-up for each product. */
+#include "kernels.h"
+
+#define KERNEL kernel_portable
+#define TARGET
+
+typedef uint8_t vec, operand;
+typedef const uint8_t *factor;
+enum { LANES = 2 };
+
+INLINE vec load(const uint8_t *from) { return *from; }
+INLINE void store(uint8_t *to, vec value) { *to = value; }
+INLINE vec add(vec a, vec b) { return a ^ b; }
+INLINE vec twice(vec x) { return gf_product[GF_TAU][x]; }
+INLINE operand prepare(vec x) { return x; }
+INLINE factor factor_of(uint8_t c) { return gf_product[c]; }
+INLINE vec multiply_add(vec total, operand x, factor by) { return total ^ by[x]; }
+
+#include "loop.h"

@@ -1,0 +1,106 @@
+/* One pass from the last operation to the first. A scratch symbol gets a cell when its last
+ * reader is met, and gives it back at its writer. A writer that finds no cell has no reader. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "program.h"
+
+typedef struct {
+    uint32_t scratch;    /* the buffer's number */
+    uint32_t *cell_of;   /* [symbol]: its cell plus 1, or 0 */
+    uint32_t *free_cells;
+    uint32_t free_count, cell_count;
+} cells;
+
+static size_t term_count(const op_word *sum) { return (size_t)sum->sum.doubled + sum->sum.plain; }
+
+static op_word *copy_refs(cells *c, op_word *to, const op_word *from, size_t count)
+{
+    for (; count; count--, to++) {
+        *to = *from++;
+        if (to->ref.buffer != c->scratch)
+            continue;
+        uint32_t *cell = &c->cell_of[to->ref.symbol];
+        if (!*cell)
+            *cell = c->free_count ? c->free_cells[--c->free_count] : ++c->cell_count;
+        to->ref.symbol = *cell - 1;
+    }
+    return to;
+}
+
+/* Writes what is needed of `op` to `copy`, and returns its length in words. */
+static size_t prune_op(cells *c, const op_word *op, op_word *copy)
+{
+    const op_word *word = op + 1, *outputs[OP_OUTPUTS];
+    int columns[OP_OUTPUTS], kept = 0;
+    for (int i = 0; i < op->head.inputs; i++)
+        word += 1 + term_count(word);
+    for (int o = 0; o < op->head.outputs; o++, word += 2 + term_count(word)) {
+        if (word[1].ref.buffer != c->scratch || c->cell_of[word[1].ref.symbol]) {
+            outputs[kept] = word;
+            columns[kept++] = o;
+        }
+    }
+    if (!kept)
+        return 0;
+
+    op_word *next = copy + 1;
+    word = op + 1;
+    for (int i = 0; i < op->head.inputs; i++, word += 1 + term_count(word)) {
+        *next = *word;
+        for (int o = 0; o < kept; o++)
+            next->sum.factors[o] = word->sum.factors[columns[o]];
+        next = copy_refs(c, next + 1, word + 1, term_count(word));
+    }
+    for (int o = 0; o < kept; o++) {
+        *next = *outputs[o];
+        next = copy_refs(c, next + 1, outputs[o] + 1, 1 + term_count(outputs[o]));
+    }
+    /* Only now, so that no term of this operation shares a cell with a target. */
+    for (int o = 0; o < kept; o++) {
+        symbol_ref target = outputs[o][1].ref;
+        if (target.buffer == c->scratch) {
+            c->free_cells[c->free_count++] = c->cell_of[target.symbol];
+            c->cell_of[target.symbol] = 0;
+        }
+    }
+    copy->head.inputs = op->head.inputs;
+    copy->head.outputs = (uint16_t)kept;
+    copy->head.words = (uint32_t)(next - copy);
+    return copy->head.words;
+}
+
+int program_prune(coop_program *program)
+{
+    op_word *words = program->words;
+    size_t op_count = 0, longest = 1;
+    for (size_t at = 0; at < program->word_count; at += words[at].head.words, op_count++)
+        longest = words[at].head.words > longest ? words[at].head.words : longest;
+
+    size_t *starts = malloc((op_count + 1) * sizeof *starts);
+    op_word *copy = malloc(longest * sizeof *copy);
+    cells c = {scratch_buffer(program->problem),
+               calloc(program->scratch_symbols + 1, sizeof(uint32_t)),
+               malloc((program->scratch_symbols + 1) * sizeof(uint32_t)), 0, 0};
+    int status = COOP_NO_MEMORY;
+    if (starts && copy && c.cell_of && c.free_cells) {
+        for (size_t i = 0, at = 0; i < op_count; at += words[at].head.words)
+            starts[i++] = at;
+        size_t first = program->word_count;
+        while (op_count) {
+            size_t length = prune_op(&c, words + starts[--op_count], copy);
+            first -= length;
+            memcpy(words + first, copy, length * sizeof *copy);
+        }
+        program->word_count -= first;
+        program->scratch_symbols = c.cell_count;
+        memmove(words, words + first, program->word_count * sizeof *words);
+        /* A cell still held is read before anything writes it. */
+        status = c.free_count == c.cell_count ? COOP_OK : COOP_UNSOLVABLE;
+    }
+    free(starts);
+    free(copy);
+    free(c.cell_of);
+    free(c.free_cells);
+    return status;
+}

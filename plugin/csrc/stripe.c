@@ -1,0 +1,95 @@
+/* Between a stripe's data and its shards: cutting, padding and joining. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "program.h"
+
+/* How much of data shard `node` is data and not padding. */
+static size_t data_in_shard(int node, size_t size, size_t shard_size)
+{
+    size_t start = (size_t)node * shard_size;
+    return start >= size ? 0 : size - start < shard_size ? size - start : shard_size;
+}
+
+static int in_place(int node, const char *data, const char *shard, size_t shard_size)
+{
+    return (uintptr_t)shard == (uintptr_t)data + (size_t)node * shard_size;
+}
+
+/* A shard may share memory with the data only by being its own slice of it. */
+static int misplaced(int n, int k, const char *data, size_t size, char *const *shards,
+                     size_t shard_size)
+{
+    for (int node = 0; node < n; node++)
+        if (shards[node] && regions_overlap(data, size, shards[node], shard_size) &&
+            !(node < k && in_place(node, data, shards[node], shard_size)))
+            return 1;
+    return 0;
+}
+
+static size_t symbol_size_of(const coop_problem *problem, size_t shard_size)
+{
+    for (int axis = 0; axis < problem->axis_count; axis++)
+        shard_size /= (size_t)problem->r;
+    return shard_size;
+}
+
+int coop_encode(const coop_program *program, int k, const char *data, size_t size,
+                char *const *shards, size_t shard_size)
+{
+    const coop_problem *problem = program->problem;
+    if (misplaced(problem->n, k, data, size, shards, shard_size))
+        return COOP_OVERLAP;
+    for (int i = 0; i < problem->n; i++)
+        for (int j = 0; j < i; j++)
+            if (regions_overlap(shards[i], shard_size, shards[j], shard_size))
+                return COOP_OVERLAP;
+
+    for (int node = 0; node < k; node++) {
+        size_t filled = data_in_shard(node, size, shard_size);
+        if (filled && !in_place(node, data, shards[node], shard_size))
+            memcpy(shards[node], data + (size_t)node * shard_size, filled);
+        if (filled < shard_size)
+            memset(shards[node] + filled, 0, shard_size - filled);
+    }
+    return coop_run(program, shards, symbol_size_of(problem, shard_size));
+}
+
+int coop_decode(const coop_program *program, int k, char *data, size_t size,
+                char *const *shards, size_t shard_size)
+{
+    const coop_problem *problem = program->problem;
+    if (!size)
+        return COOP_OK;
+    if (misplaced(problem->n, k, data, size, shards, shard_size))
+        return COOP_OVERLAP;
+
+    /* A lost shard is rebuilt straight into the data, unless its padding would not fit. */
+    size_t padded = 0;
+    for (int node = (int)(size / shard_size); node < k; node++)
+        padded += !shards[node];
+    char *spare = malloc(padded * shard_size + 1), *buffers[MAX_POINTS + 1];
+    if (!spare)
+        return COOP_NO_MEMORY;
+    memcpy(buffers, shards, ((size_t)problem->n + 1) * sizeof *buffers);
+    for (int node = 0; node < k; node++)
+        if (!shards[node])
+            buffers[node] = data_in_shard(node, size, shard_size) == shard_size
+                                ? data + (size_t)node * shard_size
+                                : spare + --padded * shard_size;
+
+    int status = coop_run(program, buffers, symbol_size_of(problem, shard_size));
+    for (int node = 0; status == COOP_OK && node < k; node++) {
+        size_t filled = data_in_shard(node, size, shard_size);
+        if (filled && !in_place(node, data, buffers[node], shard_size))
+            memcpy(data + (size_t)node * shard_size, buffers[node], filled);
+    }
+    free(spare);
+    return status;
+}
+
+void coop_spread(char *target, const char *source, size_t run, size_t stride, size_t count)
+{
+    for (size_t i = 0; run && i < count; i++)
+        memcpy(target + i * stride, source + i * run, run);
+}
