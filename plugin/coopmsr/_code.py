@@ -1,0 +1,191 @@
+"""The codec: bytes in, bytes out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from coopmsr._arguments import (
+    Buffer,
+    Pointer,
+    byte_count,
+    mapping,
+    node_set,
+    output,
+    outputs,
+    readable,
+)
+from coopmsr._errors import LengthError, NodeError, TooFewShardsError
+from coopmsr._kernel import fail, ffi, lib
+from coopmsr._repair import RepairPlan, cached_plan
+from coopmsr._shape import auto_shape, shape_of
+from coopmsr._solving import decoder, encoder, from_shards
+
+
+class Code:
+    """An MDS code over k data nodes and m parity nodes: any k shards give back the data.
+
+    A shard is cut into ℓ symbols, so that a repair can read some and leave the rest:
+
+        data --encode--> k + m shards --plan.reads--> ranges --plan.rebuild--> lost shards
+
+    >>> code = Code(k=4, m=3, construction="cover")
+    >>> shards = code.encode(b"some data" * 1000)
+    >>> plan = code.plan_repair([1, 5], shard_size=len(shards[0]))
+    >>> round(plan.bytes_read / len(shards[0]), 2)  # Reed-Solomon reads 4
+    3.33
+    >>> data = {
+    ...     helper: b"".join(shards[helper][at : at + size] for at, size in ranges)
+    ...     for helper, ranges in plan.reads.items()
+    ... }
+    >>> plan.rebuild(data) == {1: shards[1], 5: shards[5]}
+    True
+
+    A code is immutable and safe to share between threads. Shards have no header or checksum,
+    and no method detects a damaged one. Without a `construction` it is compact, or rs if m is 1.
+    """
+
+    __slots__ = ("_shape",)
+
+    def __init__(self, k: int, m: int, construction: str | None = None) -> None:
+        if construction is None:
+            construction = "rs" if m == 1 else "compact"
+        self._shape = shape_of(k, m, construction)
+
+    @classmethod
+    def auto(cls, k: int, m: int, size: int, min_symbol: int = 256) -> "Code":
+        """The code for stripes of `size` bytes: the first of cover and compact that has symbols
+        of at least `min_symbol` bytes, else rs. Store its `construction` with the shards."""
+        shape = auto_shape(k, m, byte_count(size, "size"), byte_count(min_symbol, "min_symbol"))
+        return cls(k, m, shape.construction)
+
+    @property
+    def k(self) -> int:
+        return self._shape.k
+
+    @property
+    def m(self) -> int:
+        return self._shape.m
+
+    @property
+    def n(self) -> int:
+        return self._shape.n
+
+    @property
+    def construction(self) -> str:
+        return self._shape.construction
+
+    @property
+    def subpacketization(self) -> int:
+        """ℓ, the number of symbols in a shard."""
+        return self._shape.subpacketization
+
+    def shard_size(self, size: int) -> int:
+        """The length of each shard of `size` bytes of data: ℓ ⌈size / kℓ⌉."""
+        return self._shape.shard_size(byte_count(size, "size"))
+
+    def encode(self, data: Buffer, out: Sequence[Buffer] | None = None) -> list[Buffer]:
+        """The k + m shards of `data`: new `bytes`, or the buffers in `out`.
+
+        The first k are the data, padded with zeros. One that already is its own slice of `data`
+        is not copied.
+        """
+        shape = self._shape
+        source = readable(data, None, "data")
+        shard_size = shape.shard_size(len(source))
+        if out is not None and (not isinstance(out, Sequence) or len(out) != shape.n):
+            raise NodeError(f"out must be a list of {shape.n} buffers, one for each node")
+        pointers = [ffi.NULL] * (shape.n + 1)
+        targets = None if out is None else dict(enumerate(out))
+        shards = outputs(targets, tuple(range(shape.n)), shard_size, pointers)
+        program = encoder(shape)
+        status = lib.coop_encode(program.handle, shape.k, source, len(source), pointers, shard_size)
+        if status:
+            raise fail(status)
+        return list(shards.values())
+
+    def decode(self, shards: Mapping[int, Buffer], size: int, out: Buffer | None = None) -> Buffer:
+        """The original `size` bytes, from any k or more shards by node: new `bytes`, or `out`.
+
+        A data shard that already is its own slice of `out` is not copied.
+        """
+        shape = self._shape
+        size = byte_count(size, "size")
+        present, pointers, shard_size = self._inputs(shards)
+        if shard_size != shape.shard_size(size):
+            raise LengthError(
+                f"size {size} has shards of {shape.shard_size(size)} bytes under {self!r}, "
+                f"but these have {shard_size}"
+            )
+        data, target = output(out, size)
+        program = decoder(shape, present)
+        if status := lib.coop_decode(program.handle, shape.k, target, size, pointers, shard_size):
+            raise fail(status)
+        return data
+
+    def reconstruct(
+        self,
+        shards: Mapping[int, Buffer],
+        nodes: Iterable[int],
+        out: Mapping[int, Buffer] | None = None,
+    ) -> dict[int, Buffer]:
+        """The shards of `nodes`, from k or more others held whole: `bytes`, or those in `out`."""
+        shape = self._shape
+        wanted = node_set(nodes, shape.n, "nodes")
+        present, pointers, shard_size = self._inputs(shards)
+        if given := [node for node in wanted if node in shards]:
+            raise NodeError(f"nodes {given} are to be rebuilt, but are among the shards given")
+        rebuilt = outputs(out, wanted, shard_size, pointers)
+        from_shards(shape, present, wanted).run(pointers, shard_size // shape.subpacketization)
+        return rebuilt
+
+    def plan_repair(
+        self, lost: Iterable[int], shard_size: int, unavailable: Iterable[int] = ()
+    ) -> RepairPlan:
+        """The cheapest way to rebuild `lost` without reading `unavailable`. It does no I/O."""
+        shape = self._shape
+        lost = node_set(lost, shape.n, "lost")
+        unavailable = node_set(unavailable, shape.n, "unavailable")
+        shard_size = self._whole_symbols(byte_count(shard_size, "shard_size"))
+        if not lost:
+            raise NodeError("lost must name at least one node")
+        if both := sorted(set(lost) & set(unavailable)):
+            raise NodeError(f"nodes {both} are in both lost and unavailable")
+        if (gone := len(lost) + len(unavailable)) > shape.m:
+            raise TooFewShardsError(
+                f"{gone} nodes are lost or unavailable, and {self!r} survives at most {shape.m}"
+            )
+        return cached_plan(shape, lost, unavailable, shard_size)
+
+    def _whole_symbols(self, shard_size: int) -> int:
+        if shard_size % self._shape.subpacketization:
+            raise LengthError(
+                f"a shard of {self!r} is a multiple of {self.subpacketization} bytes long, "
+                f"not {shard_size}"
+            )
+        return shard_size
+
+    def _inputs(self, shards: Mapping[int, Buffer]) -> tuple[tuple[int, ...], list[Pointer], int]:
+        """The nodes present, a pointer for each node, and the shards' common length."""
+        shape = self._shape
+        present = node_set(mapping(shards, "shards"), shape.n, "shards")
+        if len(present) < shape.k:
+            raise TooFewShardsError(f"{self!r} needs {shape.k} shards, and got {len(present)}")
+        pointers = [ffi.NULL] * (shape.n + 1)
+        length = len(readable(shards[present[0]], None, "shards", present[0]))
+        for node in present:
+            pointers[node] = readable(shards[node], length, "shards", node)
+        return present, pointers, self._whole_symbols(length)
+
+    def _key(self) -> tuple[int, int, str]:
+        return self.k, self.m, self.construction
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, Code) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._key()
+
+    def __repr__(self) -> str:
+        return f"Code(k={self.k}, m={self.m}, construction={self.construction!r})"
