@@ -16,7 +16,7 @@ from coopmsr._arguments import (
 from coopmsr._errors import LengthError, NodeError, TooFewShardsError
 from coopmsr._kernel import fail, ffi, lib
 from coopmsr._repair import RepairPlan, cached_plan
-from coopmsr._shape import auto_shape, shape_of
+from coopmsr._shape import auto_ladder, shape_of
 from coopmsr._solving import decoder, encoder, from_shards
 
 
@@ -54,7 +54,11 @@ class Code:
     def auto(cls, k: int, m: int, size: int, min_symbol: int = 256) -> "Code":
         """The code for stripes of `size` bytes: the first of cover and compact that has symbols
         of at least `min_symbol` bytes, else rs. Store its `construction` with the shards."""
-        shape = auto_shape(k, m, byte_count(size, "size"), byte_count(min_symbol, "min_symbol"))
+        size, ladder = (
+            byte_count(size, "size"),
+            auto_ladder(k, m, byte_count(min_symbol, "min_symbol")),
+        )
+        shape = next(shape for smallest, shape in ladder if size >= smallest)
         return cls(k, m, shape.construction)
 
     @property
@@ -97,7 +101,9 @@ class Code:
         targets = None if out is None else dict(enumerate(out))
         shards = outputs(targets, tuple(range(shape.n)), shard_size, pointers)
         program = encoder(shape)
-        status = lib.coop_encode(program.handle, shape.k, source, len(source), pointers, shard_size)
+        status = lib.coop_encode(
+            program.handle, source, len(source), pointers, shard_size, ffi.NULL
+        )
         if status:
             raise fail(status)
         return list(shards.values())
@@ -117,7 +123,7 @@ class Code:
             )
         data, target = output(out, size)
         program = decoder(shape, present)
-        if status := lib.coop_decode(program.handle, shape.k, target, size, pointers, shard_size):
+        if status := lib.coop_decode(program.handle, target, size, pointers, shard_size, ffi.NULL):
             raise fail(status)
         return data
 

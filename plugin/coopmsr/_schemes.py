@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from coopmsr._crossing import cross_repair
 from coopmsr._program import LOST_SLOTS, Role, Step
-from coopmsr._selection import Grid, Ranges, Selection
+from coopmsr._selection import Grid, Selection
 from coopmsr._shape import Shape
 
 
@@ -98,5 +98,5 @@ def best_scheme(shape: Shape, gone: tuple[int, ...], two_newcomers: bool) -> Sch
     least = min(map(symbols_moved, candidates))
     best = [scheme for scheme in candidates if symbols_moved(scheme) == least]
     if len(best) > 1:
-        best.sort(key=lambda scheme: sum(len(Ranges(part, 1)) for part in scheme.reads.values()))
+        best.sort(key=lambda scheme: sum(part.run_count for part in scheme.reads.values()))
     return best[0]

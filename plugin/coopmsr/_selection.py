@@ -1,5 +1,6 @@
 """Sets of a shard's symbols, and the byte ranges that they occupy."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,6 +69,21 @@ class Selection:
         return places
 
     @cached_property
+    def run_count(self) -> int:
+        """The runs of adjacent symbols: blocks of `low` symbols, less those that touch."""
+        grid, chosen, last = self.grid, self.classes, self.grid.x - 1
+        runs = 0
+        for x, y in chosen:
+            if x:
+                runs += grid.middle * ((x - 1, y) not in chosen)
+            else:
+                runs += (grid.middle - 1) * ((last, y) not in chosen) + (
+                    (last, y - 1) not in chosen
+                )
+        wraps = (0, 0) in chosen and (last, grid.y - 1) in chosen
+        return runs * grid.high - wraps * (grid.high - 1)
+
+    @cached_property
     def pattern(self) -> tuple[list[tuple[int, int]], int, int]:
         """The (start, stop) runs of symbols in one period, its length, and how often it repeats."""
         grid = self.grid
@@ -86,31 +102,11 @@ class Selection:
         return runs, period, repeats
 
 
-class Ranges(Sequence[tuple[int, int]]):
+class LazyRanges(Sequence[tuple[int, int]]):
     """Ascending (offset, length) pairs, with touching ones joined. Each is computed on demand."""
 
-    def __init__(self, selection: Selection, symbol_size: int) -> None:
-        self._selection = selection
-        self._symbol_size = symbol_size
-
-    @cached_property
-    def _joined(self) -> int:
-        """1 if each period's last run goes on into the next period, else 0."""
-        runs, period, _ = self._selection.pattern
-        return int(len(runs) > 1 and runs[0][0] == 0 and runs[-1][1] == period)
-
-    def __len__(self) -> int:
-        runs, _, repeats = self._selection.pattern
-        return repeats * (len(runs) - self._joined) + self._joined if self._symbol_size else 0
-
-    def _range(self, index: int) -> tuple[int, int]:
-        runs, period, repeats = self._selection.pattern
-        joined = self._joined
-        repeat, position = divmod(index - joined, len(runs) - joined) if index else (0, -joined)
-        start, stop = runs[position + joined]
-        if joined and stop == period and repeat + 1 < repeats:
-            stop += runs[0][1]
-        return (repeat * period + start) * self._symbol_size, (stop - start) * self._symbol_size
+    @abstractmethod
+    def _range(self, index: int) -> tuple[int, int]: ...
 
     @overload
     def __getitem__(self, index: int) -> tuple[int, int]: ...
@@ -131,3 +127,29 @@ class Ranges(Sequence[tuple[int, int]]):
     def __repr__(self) -> str:
         more = f", ... {len(self):,} in all" if len(self) > 8 else ""
         return f"[{', '.join(map(str, self[:8]))}{more}]"
+
+
+class Ranges(LazyRanges):
+    """The bytes of a shard that a selection covers."""
+
+    def __init__(self, selection: Selection, symbol_size: int) -> None:
+        self._selection = selection
+        self._symbol_size = symbol_size
+
+    @cached_property
+    def _joined(self) -> int:
+        """1 if each period's last run goes on into the next period, else 0."""
+        runs, period, _ = self._selection.pattern
+        return int(len(runs) > 1 and runs[0][0] == 0 and runs[-1][1] == period)
+
+    def __len__(self) -> int:
+        return self._selection.run_count if self._symbol_size else 0
+
+    def _range(self, index: int) -> tuple[int, int]:
+        runs, period, repeats = self._selection.pattern
+        joined = self._joined
+        repeat, position = divmod(index - joined, len(runs) - joined) if index else (0, -joined)
+        start, stop = runs[position + joined]
+        if joined and stop == period and repeat + 1 < repeats:
+            stop += runs[0][1]
+        return (repeat * period + start) * self._symbol_size, (stop - start) * self._symbol_size

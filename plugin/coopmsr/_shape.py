@@ -113,13 +113,15 @@ def shape_of(k: int, m: int, construction: str) -> Shape:
     return shape
 
 
-def auto_shape(k: int, m: int, size: int, min_symbol: int) -> Shape:
-    """The first of cover and compact whose symbols have `min_symbol` bytes, else rs."""
+def auto_ladder(k: int, m: int, min_symbol: int) -> list[tuple[int, Shape]]:
+    """The auto rule: the first of these shapes whose smallest size the data reaches.
+
+    That is the first of cover and compact whose symbols have `min_symbol` bytes, else rs.
+    """
     k, m = _checked_counts(k, m)
-    for construction in ("cover", "compact"):
-        shape = _build(k, m, construction)
-        if isinstance(shape, Shape) and (
-            shape.shard_size(size) >= min_symbol * shape.subpacketization
-        ):
-            return shape
-    return shape_of(k, m, "rs")
+    shapes = [_build(k, m, construction) for construction in ("cover", "compact")]
+    return [
+        ((min_symbol - 1) * k * shape.subpacketization + 1, shape)
+        for shape in shapes
+        if isinstance(shape, Shape)
+    ] + [(0, shape_of(k, m, "rs"))]

@@ -134,11 +134,12 @@ INLINE void run_op(const op_word *op, const op_buffer *buffers, size_t width, in
         run_window((window){buffers, 0, 0, width, 1}, op, outputs);
         return;
     }
-    size_t start = 0;
-    for (; width - start >= LANES * size; start += LANES * size)
-        run_window((window){buffers, start, start + (LANES - 1) * size, 0, LANES}, op, outputs);
-    size_t left = (width - start + size - 1) / size;
-    UNROLLED for (int lanes = 1; lanes <= LANES; lanes++)
+    size_t start = 0, left = (width + size - 1) / size;
+    for (; left >= LANES; left -= LANES, start += LANES * size) {
+        size_t last = left == LANES ? width - size : start + (LANES - 1) * size;
+        run_window((window){buffers, start, last, 0, LANES}, op, outputs);
+    }
+    UNROLLED for (int lanes = 1; lanes < LANES; lanes++)
         if (left == (size_t)lanes)
             run_window((window){buffers, start, width - size, 0, lanes}, op, outputs);
 }

@@ -2,7 +2,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "program.h"
+#include "stripe.h"
+
+uint64_t (*stripe_hash)(const void *, size_t);
+
+void coop_use_hash(uint64_t (*hash)(const void *, size_t)) { stripe_hash = hash; }
 
 /* How much of data shard `node` is data and not padding. */
 static size_t data_in_shard(int node, size_t size, size_t shard_size)
@@ -27,17 +31,18 @@ static int misplaced(int n, int k, const char *data, size_t size, char *const *s
     return 0;
 }
 
-static size_t symbol_size_of(const coop_problem *problem, size_t shard_size)
+size_t symbol_size_of(const coop_problem *problem, size_t shard_size)
 {
     for (int axis = 0; axis < problem->axis_count; axis++)
         shard_size /= (size_t)problem->r;
     return shard_size;
 }
 
-int coop_encode(const coop_program *program, int k, const char *data, size_t size,
-                char *const *shards, size_t shard_size)
+int coop_encode(const coop_program *program, const char *data, size_t size, char *const *shards,
+                size_t shard_size, uint64_t *digests)
 {
     const coop_problem *problem = program->problem;
+    const int k = problem->n - problem->r;
     if (misplaced(problem->n, k, data, size, shards, shard_size))
         return COOP_OVERLAP;
     for (int i = 0; i < problem->n; i++)
@@ -51,23 +56,27 @@ int coop_encode(const coop_program *program, int k, const char *data, size_t siz
             memcpy(shards[node], data + (size_t)node * shard_size, filled);
         if (filled < shard_size)
             memset(shards[node] + filled, 0, shard_size - filled);
+        if (digests)
+            digests[node] = stripe_hash(shards[node], shard_size);
     }
-    return coop_run(program, shards, symbol_size_of(problem, shard_size));
+    int status = coop_run(program, shards, symbol_size_of(problem, shard_size));
+    for (int node = k; digests && status == COOP_OK && node < problem->n; node++)
+        digests[node] = stripe_hash(shards[node], shard_size);
+    return status;
 }
 
-int coop_decode(const coop_program *program, int k, char *data, size_t size,
-                char *const *shards, size_t shard_size)
+int coop_decode(const coop_program *program, char *data, size_t size, char *const *shards,
+                size_t shard_size, uint64_t *digests)
 {
     const coop_problem *problem = program->problem;
-    if (!size)
-        return COOP_OK;
+    const int k = problem->n - problem->r;
     if (misplaced(problem->n, k, data, size, shards, shard_size))
         return COOP_OVERLAP;
 
     /* A lost shard is rebuilt straight into the data, unless its padding would not fit. */
     size_t padded = 0;
-    for (int node = (int)(size / shard_size); node < k; node++)
-        padded += !shards[node];
+    for (int node = 0; node < k; node++)
+        padded += !shards[node] && data_in_shard(node, size, shard_size) < shard_size;
     char *spare = malloc(padded * shard_size + 1), *buffers[MAX_POINTS + 1];
     if (!spare)
         return COOP_NO_MEMORY;
@@ -83,6 +92,8 @@ int coop_decode(const coop_program *program, int k, char *data, size_t size,
         size_t filled = data_in_shard(node, size, shard_size);
         if (filled && !in_place(node, data, buffers[node], shard_size))
             memcpy(data + (size_t)node * shard_size, buffers[node], filled);
+        if (digests)
+            digests[node] = stripe_hash(buffers[node], shard_size);
     }
     free(spare);
     return status;
