@@ -117,6 +117,7 @@ class Program:
         if status := lib.coop_compile(problem, MAX_PROGRAM_BYTES, compiled):
             raise fail(status)
         self.handle: Any = ffi.gc(compiled[0], lib.coop_program_free)
+        self.address = int(ffi.cast("uintptr_t", self.handle))
         self._problem = (problem, arrays)  # the C program points into these
         python_objects = 4096
         self.memory: int = (

@@ -26,6 +26,7 @@ def from_shards(shape: Shape, present: tuple[int, ...], wanted: tuple[int, ...])
     return _solve(scheme, dict.fromkeys(present, scheme.grid.whole()), wanted)
 
 
+@cached
 def encoder(shape: Shape) -> Program:
     return from_shards(shape, tuple(range(shape.k)), tuple(range(shape.k, shape.n)))
 

@@ -11,9 +11,8 @@
 enum coop_status {
     COOP_OK,
     COOP_NO_MEMORY,
-    COOP_OVERLAP,    /* a buffer to be written shares memory with another */
-    COOP_UNSOLVABLE, /* the problem does not determine its unknowns */
-    COOP_DOUBT       /* fragments are not plainly good: examine them one by one */
+    COOP_OVERLAP,   /* a buffer to be written shares memory with another */
+    COOP_UNSOLVABLE /* the problem does not determine its unknowns */
 };
 
 /* ---- Instruction sets ---- */
@@ -87,7 +86,7 @@ int coop_run(const coop_program *program, char *const *buffers, size_t symbol_si
 
 /* ---- Stripes ---- */
 
-/* Sets the XXH3-64 function that `digests` and fragments need. */
+/* Sets the XXH3-64 function that `digests` need. */
 void coop_use_hash(uint64_t (*hash)(const void *, size_t));
 /* Cuts data into the first k shards and runs the program, which fills the others.
  * `digests`, if not NULL, gets each shard's hash, taken while the shard is in cache. */
@@ -99,15 +98,3 @@ int coop_decode(const coop_program *program, char *data, size_t size, char *cons
                 size_t shard_size, uint64_t *digests);
 /* Copies `count` adjacent runs of `source` to `target`, `stride` bytes apart. */
 void coop_spread(char *target, const char *source, size_t run, size_t stride, size_t count);
-
-/* ---- Fragments: shards with the driver's header, all of fragment_size bytes ---- */
-
-int coop_encode_fragments(const coop_program *program, int construction, const char *data,
-                          size_t size, char *const *fragments, size_t fragment_size);
-/* These two return COOP_DOUBT unless the headers are sound, agree, and are those of the program's
- * inputs, and each shard that reaches the result matches its checksum. */
-int coop_decode_fragments(const coop_program *program, char *const *fragments, int count,
-                          size_t fragment_size, char *data, size_t size);
-/* `rebuilt` has one entry for each of the program's outputs, in ascending order. */
-int coop_rebuild_fragments(const coop_program *program, char *const *fragments, int count,
-                           size_t fragment_size, char *const *rebuilt);

@@ -1,7 +1,6 @@
-/* The driver's operations on sound fragments, each in one call. docs/formats.md has the header. */
-#include <string.h>
+#include "fragment.h"
 
-#include "stripe.h"
+#include <string.h>
 
 enum {
     FORMAT_VERSION = 1,
@@ -16,20 +15,29 @@ enum {
     AT_DIGESTS = 27
 };
 
-static size_t header_size(const coop_problem *problem) { return AT_DIGESTS + 8 * (size_t)problem->n; }
-
-static void put(char *to, uint64_t value, int bytes)
+static inline void put(char *field, uint64_t value, int bytes)
 {
 #pragma GCC unroll 8
     for (int i = 0; i < bytes; i++)
-        to[i] = (char)(value >> 8 * i);
+        field[i] = (char)(value >> 8 * i);
 }
 
-static int holds(const char *field, uint64_t value)
+static inline uint64_t get(const char *field, int bytes)
 {
-    char expected[8];
-    put(expected, value, 8);
-    return !memcmp(field, expected, 8);
+    uint64_t value = 0;
+#pragma GCC unroll 8
+    for (int i = 0; i < bytes; i++)
+        value |= (uint64_t)(uint8_t)field[i] << 8 * i;
+    return value;
+}
+
+size_t fragment_header_size(int n) { return AT_DIGESTS + 8 * (size_t)n; }
+
+size_t fragment_shard_size(const coop_program *program, uint64_t size)
+{
+    const coop_problem *problem = program->problem;
+    size_t symbols = subpacketization(problem), row = symbols * (size_t)(problem->n - problem->r);
+    return size > SIZE_MAX / 2 ? SIZE_MAX : (size_t)((size + row - 1) / row * symbols);
 }
 
 static void write_header(char *fragment, int index, const char *model, size_t size)
@@ -42,81 +50,88 @@ static void write_header(char *fragment, int index, const char *model, size_t si
     put(fragment + AT_CHECKSUM, stripe_hash(fragment + AT_HEADER_SIZE, size - AT_HEADER_SIZE), 8);
 }
 
-int coop_encode_fragments(const coop_program *program, int construction, const char *data,
-                          size_t size, char *const *fragments, size_t fragment_size)
+static uint64_t stored_digest(const fragment_set *set, int node)
 {
-    const coop_problem *problem = program->problem;
-    const size_t header = header_size(problem);
-    char *shards[MAX_POINTS + 1] = {0}, *model = fragments[0];
+    return get(set->model + AT_DIGESTS + 8 * node, 8);
+}
+
+int fragments_gather(fragment_set *set, int k, int m, char *const *fragments, size_t count,
+                     size_t fragment_size)
+{
+    const size_t header = fragment_header_size(k + m);
+    if (!count || fragment_size < header)
+        return 0;
+    const char *model = set->model = fragments[0];
+    set->k = (int)get(model + AT_K, 1);
+    set->m = (int)get(model + AT_M, 1);
+    set->construction = (int)get(model + AT_CONSTRUCTION, 1);
+    set->size = get(model + AT_SIZE, 8);
+    set->shard_size = fragment_size - header;
+    if (set->k != k || set->m != m || k + m >= MAX_POINTS)
+        return 0;
+
+    int present = 0;
+    char expected[AT_DIGESTS + 8 * MAX_POINTS];
+    memset(set->shards, 0, (size_t)(k + m + 1) * sizeof *set->shards);
+    for (size_t i = 0; i < count; i++) {
+        int index = (int)get(fragments[i] + AT_INDEX, 1);
+        write_header(expected, index, model, header);
+        if (index >= k + m || memcmp(fragments[i], expected, header))
+            return 0;
+        present += !set->shards[index];
+        set->shards[index] = fragments[i] + header;
+    }
+    return present >= k;
+}
+
+int fragments_encode(const coop_program *program, int construction, const char *data, size_t size,
+                     char *const *fragments)
+{
+    const int n = program->problem->n, m = program->problem->r;
+    const size_t header = fragment_header_size(n);
+    char *shards[MAX_POINTS + 1], *model = fragments[0];
     uint64_t digests[MAX_POINTS];
-    for (int node = 0; node < problem->n; node++)
-        shards[node] = fragments[node] + header;
-    int status = coop_encode(program, data, size, shards, fragment_size - header, digests);
+    for (int node = 0; node <= n; node++)
+        shards[node] = node < n ? fragments[node] + header : NULL;
+    int status = coop_encode(program, data, size, shards, fragment_shard_size(program, size), digests);
     if (status != COOP_OK)
         return status;
 
     put(model + AT_CONSTRUCTION, (uint64_t)construction, 1);
-    put(model + AT_K, (uint64_t)(problem->n - problem->r), 1);
-    put(model + AT_M, (uint64_t)problem->r, 1);
+    put(model + AT_K, (uint64_t)(n - m), 1);
+    put(model + AT_M, (uint64_t)m, 1);
     put(model + AT_SIZE, size, 8);
-    for (int node = 0; node < problem->n; node++)
+    for (int node = 0; node < n; node++)
         put(model + AT_DIGESTS + 8 * node, digests[node], 8);
-    for (int node = 0; node < problem->n; node++)
+    for (int node = 0; node < n; node++)
         write_header(fragments[node], node, model, header);
     return COOP_OK;
 }
 
-/* Points `shards` into the fragments. Returns 0 if there is any doubt about their headers. */
-static int find_shards(const coop_problem *problem, char *const *fragments, int count, char **shards)
+int fragments_decode(const coop_program *program, const fragment_set *set, char *data)
 {
-    const size_t header = header_size(problem);
-    char expected[AT_DIGESTS + 8 * MAX_POINTS];
-    for (int i = 0; i < count; i++) {
-        int index = (uint8_t)fragments[i][AT_INDEX];
-        write_header(expected, index, fragments[0], header);
-        if (index >= problem->n || memcmp(fragments[i], expected, header))
-            return 0;
-        shards[index] = fragments[i] + header;
-    }
-    for (int node = 0; node < problem->n; node++)
-        if (!shards[node] != (!problem->nodes[node].symbols || problem->nodes[node].written))
-            return 0;
-    return 1;
-}
-
-int coop_decode_fragments(const coop_program *program, char *const *fragments, int count,
-                          size_t fragment_size, char *data, size_t size)
-{
-    const coop_problem *problem = program->problem;
-    char *shards[MAX_POINTS + 1] = {0};
     uint64_t digests[MAX_POINTS];
-    if (!find_shards(problem, fragments, count, shards))
-        return COOP_DOUBT;
-    int status = coop_decode(program, data, size, shards, fragment_size - header_size(problem), digests);
-    for (int node = 0; status == COOP_OK && node < problem->n - problem->r; node++)
-        if (!holds(fragments[0] + AT_DIGESTS + 8 * node, digests[node]))
-            status = COOP_DOUBT;
+    int status = coop_decode(program, data, (size_t)set->size, set->shards, set->shard_size, digests);
+    for (int node = 0; status == COOP_OK && node < set->k; node++)
+        if (digests[node] != stored_digest(set, node))
+            status = FRAGMENT_MISMATCH;
     return status;
 }
 
-int coop_rebuild_fragments(const coop_program *program, char *const *fragments, int count,
-                           size_t fragment_size, char *const *rebuilt)
+int fragments_rebuild(const coop_program *program, fragment_set *set, char *const *rebuilt)
 {
     const coop_problem *problem = program->problem;
-    const size_t header = header_size(problem), shard_size = fragment_size - header;
-    char *shards[MAX_POINTS + 1] = {0};
-    if (!find_shards(problem, fragments, count, shards))
-        return COOP_DOUBT;
+    const size_t header = fragment_header_size(problem->n);
     for (int node = 0; node < problem->n; node++) {
         if (problem->nodes[node].written) {
-            write_header(*rebuilt, node, fragments[0], header);
-            shards[node] = *rebuilt++ + header;
+            write_header(*rebuilt, node, set->model, header);
+            set->shards[node] = *rebuilt++ + header;
         }
     }
-    int status = coop_run(program, shards, symbol_size_of(problem, shard_size));
+    int status = coop_run(program, set->shards, set->shard_size / subpacketization(problem));
     for (int node = 0; status == COOP_OK && node < problem->n; node++)
         if (problem->nodes[node].written &&
-            !holds(fragments[0] + AT_DIGESTS + 8 * node, stripe_hash(shards[node], shard_size)))
-            status = COOP_DOUBT;
+            stripe_hash(set->shards[node], set->shard_size) != stored_digest(set, node))
+            status = FRAGMENT_MISMATCH;
     return status;
 }

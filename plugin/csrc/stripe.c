@@ -31,13 +31,6 @@ static int misplaced(int n, int k, const char *data, size_t size, char *const *s
     return 0;
 }
 
-size_t symbol_size_of(const coop_problem *problem, size_t shard_size)
-{
-    for (int axis = 0; axis < problem->axis_count; axis++)
-        shard_size /= (size_t)problem->r;
-    return shard_size;
-}
-
 int coop_encode(const coop_program *program, const char *data, size_t size, char *const *shards,
                 size_t shard_size, uint64_t *digests)
 {
@@ -59,7 +52,7 @@ int coop_encode(const coop_program *program, const char *data, size_t size, char
         if (digests)
             digests[node] = stripe_hash(shards[node], shard_size);
     }
-    int status = coop_run(program, shards, symbol_size_of(problem, shard_size));
+    int status = coop_run(program, shards, shard_size / subpacketization(problem));
     for (int node = k; digests && status == COOP_OK && node < problem->n; node++)
         digests[node] = stripe_hash(shards[node], shard_size);
     return status;
@@ -87,7 +80,7 @@ int coop_decode(const coop_program *program, char *data, size_t size, char *cons
                                 ? data + (size_t)node * shard_size
                                 : spare + --padded * shard_size;
 
-    int status = coop_run(program, buffers, symbol_size_of(problem, shard_size));
+    int status = coop_run(program, buffers, shard_size / subpacketization(problem));
     for (int node = 0; status == COOP_OK && node < k; node++) {
         size_t filled = data_in_shard(node, size, shard_size);
         if (filled && !in_place(node, data, buffers[node], shard_size))

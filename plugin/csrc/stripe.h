@@ -5,6 +5,12 @@
 
 extern uint64_t (*stripe_hash)(const void *, size_t);
 
-size_t symbol_size_of(const coop_problem *problem, size_t shard_size);
+static inline size_t subpacketization(const coop_problem *problem)
+{
+    size_t symbols = 1;
+    for (int axis = 0; axis < problem->axis_count; axis++)
+        symbols *= (size_t)problem->r;
+    return symbols;
+}
 
 #endif

@@ -12,10 +12,11 @@ from pyeclib.ec_iface import (
     PyECLib_FRAGHDRCHKSUM_Types,
 )
 
-from coopmsr._arguments import Buffer, byte_count, node_index, readable
+from coopmsr._arguments import Buffer, byte_count, node_index
 from coopmsr._code import Code
 from coopmsr._errors import CoopMSRError, ShapeError
 from coopmsr._shape import Shape, auto_ladder, shape_of
+from coopmsr._solving import encoder
 from coopmsr.driver import _fast, _metadata
 from coopmsr.driver._arguments import byte_view, listed, pyeclib_errors
 from coopmsr.driver._header import CONSTRUCTION_IDS, header_size
@@ -26,10 +27,6 @@ from coopmsr.driver._sifting import sift
 MIN_SYMBOL = 256
 
 Result = TypeVar("Result")
-
-
-def _by_header_fields(shapes: Iterable[Shape]) -> dict[tuple[int, ...], Shape]:
-    return {(CONSTRUCTION_IDS[shape.construction], shape.k, shape.m): shape for shape in shapes}
 
 
 def _verified(result: Result | None) -> Result:
@@ -69,7 +66,6 @@ class CoopMSRDriver:
         except ShapeError as error:
             raise ECBackendInitializationError(error) from None
         self.k, self.m = int(k), int(m)
-        self._shapes = _by_header_fields(shape for _, shape in self._ladder)
         self._inline_crc32 = chksum_type is PyECLib_FRAGHDRCHKSUM_Types.inline_crc32
         self._closed = False
 
@@ -82,11 +78,9 @@ class CoopMSRDriver:
     def encode(self, data_bytes: Buffer) -> list[bytes]:
         """The k + m fragments of a segment."""
         self._check_open()
-        try:
-            data = readable(data_bytes, None, "data")
-        except CoopMSRError as error:
-            raise ECInvalidParameter(error) from None
-        return _fast.encode(self._shape_for(len(data)), data)
+        data = data_bytes if type(data_bytes) is bytes else byte_view(data_bytes, "data")
+        shape = self._shape_for(len(data))
+        return _fast.encode(encoder(shape), CONSTRUCTION_IDS[shape.construction], data)
 
     def decode(
         self,
@@ -100,10 +94,10 @@ class CoopMSRDriver:
         """
         self._check_open()
         fragments = listed(fragment_payloads, "fragments")
-        data = _fast.decode(self._shapes, fragments)
+        data = _fast.decode(self.k, self.m, fragments)
         if data is None:
-            stripe, good = sift(self.k, self.m, fragments)
-            data = _verified(_fast.decode(_by_header_fields([stripe.shape]), list(good.values())))
+            good = sift(self.k, self.m, fragments)
+            data = _verified(_fast.decode(self.k, self.m, list(good.values())))
         return [_cut(data, span) for span in listed(ranges, "ranges")] if ranges else data
 
     def reconstruct(
@@ -112,17 +106,17 @@ class CoopMSRDriver:
         """Those fragments, by ascending index. As in pyeclib, a list is sorted in place."""
         self._check_open()
         fragments = listed(fragment_payloads, "fragments")
-        indexes = self._indexes(indexes_to_reconstruct, "indexes")
-        indexes.sort()
-        wanted = tuple(sorted(set(map(int, indexes))))
-        rebuilt = _fast.rebuild(self._shapes, fragments, wanted)
+        indexes = listed(indexes_to_reconstruct, "indexes")
+        rebuilt = _fast.rebuild(self.k, self.m, fragments, indexes)
         if rebuilt is None:
-            stripe, good = sift(self.k, self.m, fragments)
-            absent = tuple(index for index in wanted if index not in good)
-            shapes = _by_header_fields([stripe.shape])
-            made = iter(_verified(_fast.rebuild(shapes, list(good.values()), absent)))
-            rebuilt = [bytes(good[index]) if index in good else next(made) for index in wanted]
-        return [rebuilt[wanted.index(index)] for index in indexes]
+            self._indexes(indexes, "indexes")
+            good = sift(self.k, self.m, fragments)
+            absent = sorted(set(map(int, indexes)) - good.keys())
+            made = _verified(_fast.rebuild(self.k, self.m, list(good.values()), absent))
+            by_index = {**good, **dict(zip(absent, made, strict=True))}
+            rebuilt = [bytes(by_index[index]) for index in sorted(indexes)]
+        indexes.sort()
+        return rebuilt
 
     def plan_reconstruction(
         self, indexes: Iterable[int], data_len: int, unavailable: Iterable[int] = ()

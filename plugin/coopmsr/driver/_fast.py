@@ -1,99 +1,57 @@
-"""One C call for each operation. Nothing here explains a fault: it gives None, and the driver
-then examines the fragments one by one. At 4 KiB the cost is these few lines, so they stay flat."""
+"""One C call for each operation; `_binding.c` has the other half.
 
-import struct
+`decode` and `rebuild` give None unless the fragments are sound and the result matches its
+checksums. The driver then examines them one by one.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
 
 from pyeclib.ec_iface import ECOutOfMemory
 
-from coopmsr._arguments import Buffer, Pointer, from_buffer, unfilled_bytes
-from coopmsr._kernel import fail, lib
-from coopmsr._shape import Shape
-from coopmsr._solving import decoder, encoder, from_shards
+from coopmsr._arguments import Buffer
+from coopmsr._errors import ShapeError
+from coopmsr._kernel import ffi, lib
+from coopmsr._program import Program, cached
+from coopmsr._shape import shape_of
+from coopmsr._solving import from_shards
 from coopmsr.driver._hash import c_function
-from coopmsr.driver._header import AT_INDEX, CONSTRUCTION_IDS, FIXED, header_size
+from coopmsr.driver._header import CONSTRUCTION_NAMES
 
-# Below this, zeroing a new bytes object costs less than the call that avoids it.
-_ZEROED_SIZE = 16 << 10
+_PRESENT, _WANTED = 1, 2
+
+
+@cached
+def _program(key: bytes) -> Program:
+    construction, k, m, *states = key
+    present, wanted = (
+        tuple(node for node in range(k + m) if states[node] == state)
+        for state in (_PRESENT, _WANTED)
+    )
+    return from_shards(shape_of(k, m, CONSTRUCTION_NAMES.get(construction, "")), present, wanted)
+
+
+def _program_for(key: bytes) -> Program | None:
+    try:
+        return _program(key)
+    except ShapeError:
+        return None
+
+
+def _method(index: int) -> Any:
+    """A built-in function made from the binding's table, since cffi cannot pass objects."""
+    signature = ctypes.PYFUNCTYPE(
+        ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
+    )
+    definition = int(ffi.cast("uintptr_t", lib.coop_driver_method(index)))
+    hooks = (_program_for, ECOutOfMemory)
+    return signature(("PyCFunction_NewEx", ctypes.pythonapi))(definition, hooks, None)
+
 
 _hash = c_function()
 lib.coop_use_hash(_hash)
 
-
-def _fresh(size: int, count: int) -> list[bytes]:
-    if size < _ZEROED_SIZE:
-        return [bytes(size) for _ in range(count)]
-    try:
-        return [unfilled_bytes(None, size) for _ in range(count)]
-    except MemoryError:
-        raise ECOutOfMemory(f"no memory for {count} buffers of {size} bytes") from None
-
-
-def _raise_unless_doubt(status: int) -> None:
-    if status == lib.COOP_NO_MEMORY:
-        raise ECOutOfMemory(fail(status))
-    if status != lib.COOP_DOUBT:
-        raise fail(status)
-
-
-def encode(shape: Shape, data: Pointer) -> list[bytes]:
-    size = len(data)
-    length = header_size(shape.n) + shape.shard_size(size)
-    fragments = _fresh(length, shape.n)
-    program, construction = encoder(shape), CONSTRUCTION_IDS[shape.construction]
-    targets = list(map(from_buffer, fragments))
-    if status := lib.coop_encode_fragments(
-        program.handle, construction, data, size, targets, length
-    ):
-        _raise_unless_doubt(status)
-    return fragments
-
-
-def _inputs(
-    shapes: dict[tuple[int, ...], Shape], fragments: list[Buffer]
-) -> tuple[Shape, int, int, tuple[int, ...], list[Pointer]] | None:
-    """The shape, data length, fragment length, indexes and pointers, if all are plausible."""
-    try:
-        pointers = list(map(from_buffer, fragments))
-        fields = FIXED.unpack_from(fragments[0])
-        shape, size = shapes[fields[5:8]], fields[8]
-        present = tuple(sorted({fragment[AT_INDEX] for fragment in fragments}))
-        (length,) = set(map(len, pointers))
-    except (TypeError, ValueError, BufferError, LookupError, struct.error):
-        return None
-    if (
-        length != header_size(shape.n) + shape.shard_size(size)
-        or len(present) < shape.k
-        or not (type(present[0]) is int and present[0] >= 0 and present[-1] < shape.n)
-    ):
-        return None
-    return shape, size, length, present, pointers
-
-
-def decode(shapes: dict[tuple[int, ...], Shape], fragments: list[Buffer]) -> bytes | None:
-    if not (inputs := _inputs(shapes, fragments)):
-        return None
-    shape, size, length, present, pointers = inputs
-    program = decoder(shape, present)
-    data = bytes(size) if size < _ZEROED_SIZE else _fresh(size, 1)[0]
-    status = lib.coop_decode_fragments(program.handle, pointers, len(pointers), length, data, size)
-    if status:
-        _raise_unless_doubt(status)
-        return None
-    return data
-
-
-def rebuild(
-    shapes: dict[tuple[int, ...], Shape], fragments: list[Buffer], wanted: tuple[int, ...]
-) -> list[bytes] | None:
-    if not (inputs := _inputs(shapes, fragments)):
-        return None
-    shape, _, length, present, pointers = inputs
-    if not set(wanted).isdisjoint(present):
-        return None
-    program, rebuilt = from_shards(shape, present, wanted), _fresh(length, len(wanted))
-    targets = list(map(from_buffer, rebuilt))
-    status = lib.coop_rebuild_fragments(program.handle, pointers, len(pointers), length, targets)
-    if status:
-        _raise_unless_doubt(status)
-        return None
-    return rebuilt
+encode: Callable[[Program, int, Buffer], list[bytes]] = _method(0)
+decode: Callable[[int, int, list[Buffer]], bytes | None] = _method(1)
+rebuild: Callable[[int, int, list[Buffer], list[int]], list[bytes] | None] = _method(2)

@@ -16,7 +16,7 @@ CONSTRUCTION_NAMES = {number: name for name, number in CONSTRUCTION_IDS.items()}
 
 # magic, checksum, header size, version, index, construction, k, m, data length
 FIXED = struct.Struct("<4sQHBBBBBQ")
-AT_HEADER_SIZE, AT_INDEX = 12, 15
+AT_HEADER_SIZE = 12
 DIGEST_SIZE = 8
 
 

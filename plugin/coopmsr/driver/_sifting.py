@@ -15,8 +15,8 @@ from coopmsr.driver._arguments import byte_view
 from coopmsr.driver._header import Stripe, verify
 
 
-def sift(k: int, m: int, fragments: list[Buffer]) -> tuple[Stripe, dict[int, memoryview]]:
-    """The stripe that most of the good fragments belong to, and those fragments by index."""
+def sift(k: int, m: int, fragments: list[Buffer]) -> dict[int, memoryview]:
+    """The good fragments, by index, of the stripe that has the most of them."""
     if not fragments:
         raise ECInsufficientFragments(f"no fragments were given, and {k} are needed")
     views = [byte_view(fragment, f"fragments[{at}]") for at, fragment in enumerate(fragments)]
@@ -37,7 +37,7 @@ def sift(k: int, m: int, fragments: list[Buffer]) -> tuple[Stripe, dict[int, mem
     ranked = sorted(stripes, key=lambda stripe: -len(stripes[stripe]))
     most, next_most = [*(len(stripes[stripe]) for stripe in ranked), 0, 0][:2]
     if most >= k and most > next_most:
-        return ranked[0], {index: views[at] for index, at in stripes[ranked[0]].items()}
+        return {index: views[at] for index, at in stripes[ranked[0]].items()}
 
     for position, (stripe, index) in sound.items():
         if stripe != ranked[0]:

@@ -1,0 +1,199 @@
+/* The driver's three hot calls, straight from Python objects. Through cffi, taking a pointer to
+ * each fragment costs more than pyeclib spends on a whole 4 KiB segment.
+ *
+ * `hooks`, the `self` of each call, is (program_for, exception for no memory); see _fast.py.
+ * decode and rebuild return None on any doubt, and leave the explaining to Python. */
+#ifndef Py_LIMITED_API
+#define Py_LIMITED_API 0x030B0000
+#endif
+#include <Python.h>
+
+#include "fragment.h"
+
+enum { ABSENT, PRESENT, WANTED };
+enum { KEY_FIELDS = 3 };
+
+typedef struct {
+    Py_buffer views[MAX_POINTS];
+    Py_ssize_t held;
+    fragment_set set;
+    uint8_t key[KEY_FIELDS + MAX_POINTS]; /* construction, k, m, and each node's state */
+    PyObject *owner;                      /* keeps the program alive */
+    const coop_program *program;
+} request;
+
+static PyObject *no_memory(PyObject *hooks)
+{
+    PyErr_SetString(PyTuple_GetItem(hooks, 1), "no memory for this segment");
+    return NULL;
+}
+
+static const coop_program *program_of(PyObject *owner)
+{
+    static PyObject *name;
+    if (!name && !(name = PyUnicode_InternFromString("address")))
+        return NULL;
+    PyObject *address = PyObject_GetAttr(owner, name);
+    const coop_program *program = address ? PyLong_AsVoidPtr(address) : NULL;
+    Py_XDECREF(address);
+    return program;
+}
+
+static PyObject *unfilled_list(int count, size_t size, char **contents)
+{
+    PyObject *list = PyList_New(count);
+    for (int i = 0; list && i < count; i++) {
+        PyObject *item = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+        if (item && !PyList_SetItem(list, i, item))
+            contents[i] = PyBytes_AsString(item);
+        else
+            Py_CLEAR(list);
+    }
+    return list;
+}
+
+static PyObject *outcome(PyObject *hooks, PyObject *result, int status)
+{
+    if (result && status == COOP_OK)
+        return result;
+    Py_XDECREF(result);
+    if (!result || status == COOP_NO_MEMORY)
+        return no_memory(hooks);
+    if (status == FRAGMENT_MISMATCH)
+        Py_RETURN_NONE;
+    return PyErr_Format(PyExc_RuntimeError, "the coopmsr kernel failed with status %d", status);
+}
+
+static int open_request(request *r, int k, int m, PyObject *list)
+{
+    char *fragments[MAX_POINTS];
+    Py_ssize_t count = PyList_Size(list);
+    r->held = 0;
+    r->owner = NULL;
+    if (count < 1 || count > MAX_POINTS)
+        return 0;
+    while (r->held < count) {
+        Py_buffer *view = &r->views[r->held];
+        PyObject *item = PyList_GetItem(list, r->held);
+        if (!item || PyObject_GetBuffer(item, view, PyBUF_SIMPLE)) {
+            PyErr_Clear();
+            return 0;
+        }
+        fragments[r->held++] = view->buf;
+        if (view->len != r->views[0].len)
+            return 0;
+    }
+    if (!fragments_gather(&r->set, k, m, fragments, (size_t)count, (size_t)r->views[0].len))
+        return 0;
+    r->key[0] = (uint8_t)r->set.construction;
+    r->key[1] = (uint8_t)k;
+    r->key[2] = (uint8_t)m;
+    for (int node = 0; node < k + m; node++)
+        r->key[KEY_FIELDS + node] = r->set.shards[node] ? PRESENT : ABSENT;
+    return 1;
+}
+
+/* Also checks the length that the header claims, before anything of that length is allocated. */
+static int find_program(request *r, PyObject *hooks)
+{
+    PyObject *key = PyBytes_FromStringAndSize((char *)r->key, KEY_FIELDS + r->set.k + r->set.m);
+    r->owner = key ? PyObject_CallFunctionObjArgs(PyTuple_GetItem(hooks, 0), key, NULL) : NULL;
+    Py_XDECREF(key);
+    r->program = r->owner && r->owner != Py_None ? program_of(r->owner) : NULL;
+    return r->program && fragment_shard_size(r->program, r->set.size) == r->set.shard_size;
+}
+
+static PyObject *close_request(request *r, PyObject *result)
+{
+    while (r->held)
+        PyBuffer_Release(&r->views[--r->held]);
+    Py_XDECREF(r->owner);
+    return result || PyErr_Occurred() ? result : Py_NewRef(Py_None);
+}
+
+static int mark_wanted(request *r, PyObject *indexes)
+{
+    for (Py_ssize_t i = 0; i < PyList_Size(indexes); i++) {
+        PyObject *item = PyList_GetItem(indexes, i);
+        int overflow;
+        long node = PyLong_CheckExact(item) ? PyLong_AsLongAndOverflow(item, &overflow) : -1;
+        if (node < 0 || node >= r->set.k + r->set.m || r->key[KEY_FIELDS + node] != ABSENT)
+            return -1;
+        r->key[KEY_FIELDS + node] = WANTED;
+    }
+    return (int)PyList_Size(indexes);
+}
+
+static PyObject *encode(PyObject *hooks, PyObject *arguments)
+{
+    PyObject *owner, *result = NULL;
+    Py_buffer data;
+    int construction, status = COOP_OK;
+    if (!PyArg_ParseTuple(arguments, "Oiy*", &owner, &construction, &data))
+        return NULL;
+    const coop_program *program = program_of(owner);
+    if (program) {
+        char *fragments[MAX_POINTS];
+        int n = program->problem->n;
+        size_t size = (size_t)data.len;
+        size_t length = fragment_header_size(n) + fragment_shard_size(program, size);
+        if ((result = unfilled_list(n, length, fragments))) {
+            Py_BEGIN_ALLOW_THREADS
+            status = fragments_encode(program, construction, data.buf, size, fragments);
+            Py_END_ALLOW_THREADS
+        }
+        result = outcome(hooks, result, status);
+    }
+    PyBuffer_Release(&data);
+    return result;
+}
+
+static PyObject *decode(PyObject *hooks, PyObject *arguments)
+{
+    request r;
+    PyObject *fragments, *result;
+    int k, m, status = COOP_OK;
+    if (!PyArg_ParseTuple(arguments, "iiO!", &k, &m, &PyList_Type, &fragments))
+        return NULL;
+    if (!open_request(&r, k, m, fragments))
+        return close_request(&r, NULL);
+    for (int node = 0; node < k; node++)
+        r.key[KEY_FIELDS + node] = r.set.shards[node] ? PRESENT : WANTED;
+    if (!find_program(&r, hooks))
+        return close_request(&r, NULL);
+    if ((result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)r.set.size))) {
+        char *data = PyBytes_AsString(result);
+        Py_BEGIN_ALLOW_THREADS
+        status = fragments_decode(r.program, &r.set, data);
+        Py_END_ALLOW_THREADS
+    }
+    return close_request(&r, outcome(hooks, result, status));
+}
+
+static PyObject *rebuild(PyObject *hooks, PyObject *arguments)
+{
+    request r;
+    PyObject *fragments, *indexes, *result;
+    char *rebuilt[MAX_POINTS];
+    int k, m, count, status = COOP_OK;
+    if (!PyArg_ParseTuple(arguments, "iiO!O!", &k, &m, &PyList_Type, &fragments, &PyList_Type,
+                          &indexes))
+        return NULL;
+    if (!open_request(&r, k, m, fragments) || (count = mark_wanted(&r, indexes)) < 0 ||
+        !find_program(&r, hooks))
+        return close_request(&r, NULL);
+    if ((result = unfilled_list(count, (size_t)r.views[0].len, rebuilt))) {
+        Py_BEGIN_ALLOW_THREADS
+        status = fragments_rebuild(r.program, &r.set, rebuilt);
+        Py_END_ALLOW_THREADS
+    }
+    return close_request(&r, outcome(hooks, result, status));
+}
+
+void *coop_driver_method(int index)
+{
+    static PyMethodDef methods[] = {{"encode", encode, METH_VARARGS, NULL},
+                                    {"decode", decode, METH_VARARGS, NULL},
+                                    {"rebuild", rebuild, METH_VARARGS, NULL}};
+    return &methods[index];
+}
