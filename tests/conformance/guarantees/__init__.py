@@ -1,0 +1,1 @@
+"""What our drivers promise beyond the contract. The built-in drivers would fail these."""
