@@ -1,0 +1,38 @@
+"""`coopmsr-swift-reconstructor`: Swift's reconstructor command, with our daemon class inside."""
+
+import sys
+from importlib.util import find_spec
+
+import coopmsr
+from coopmsr_swift._seam import TESTED_VERSIONS, seam_changes
+
+_NAME = "coopmsr-swift-reconstructor"
+
+
+def main() -> None:
+    for package in ("swift", "pyeclib"):
+        if find_spec(package) is None:
+            sys.exit(
+                f"{_NAME}: {sys.executable} has no {package}. "
+                "Install coopmsr in the environment that runs Swift."
+            )
+    coopmsr.register()  # before Swift is imported, which is when it reads its policies
+
+    import swift
+
+    if changes := seam_changes():
+        sys.exit(
+            f"{_NAME}: cannot run on Swift {swift.__version__}, whose internals differ from "
+            f"those of the versions tested ({', '.join(TESTED_VERSIONS)}):\n"
+            + "".join(f"  {change}\n" for change in changes)
+            + "Run swift-object-reconstructor instead. It rebuilds the same archives, "
+            "without the saving."
+        )
+
+    from swift.obj import reconstructor
+
+    from coopmsr_swift._daemon import ObjectReconstructor
+
+    # Swift's own `main` parses the command line, so the flags are those of the installed version.
+    reconstructor.ObjectReconstructor = ObjectReconstructor
+    reconstructor.main()

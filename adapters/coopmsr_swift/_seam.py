@@ -1,0 +1,95 @@
+"""The internals of Swift that our reconstructor builds on, and a check that they are there."""
+
+import inspect
+import pkgutil
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+TESTED_VERSIONS = ("2.38.3",)
+
+_RECONSTRUCTOR = "swift.obj.reconstructor:ObjectReconstructor"
+_STREAM = "swift.obj.reconstructor:RebuildingECDiskFileStream"
+
+# What we override must have exactly these parameters.
+_OVERRIDDEN = {
+    f"{_RECONSTRUCTOR}.__init__": "self conf logger",
+    f"{_RECONSTRUCTOR}.reconstruct_fa": "self job node df",
+    f"{_RECONSTRUCTOR}._make_fragment_requests": "self job node df buckets error_responses",
+}
+
+# What we call must start with these, and may have more that are optional.
+_CALLED = {
+    f"{_STREAM}.__init__": "self datafile_metadata frag_index rebuilt_fragment_iter",
+    f"{_STREAM}.reader": "self",
+    f"{_STREAM}.get_datafile_metadata": "self",
+    "swift.common.bufferedhttp:http_connect": "ipaddr port device partition method path headers",
+    "swift.common.utils:node_to_string": "node_dict replication",
+    "swift.obj.diskfile:ECDiskFile.get_datafile_metadata": "self",
+    "swift.obj.diskfile:ECDiskFile.validate_metadata": "self",
+}
+
+# Names that Swift's code must still use. Otherwise our overrides would never run, or would look
+# for a key or attribute that is gone.
+_USED = {
+    "swift.obj.reconstructor:main": "ObjectReconstructor",
+    f"{_RECONSTRUCTOR}.__init__": "conn_timeout node_timeout headers",
+    f"{_RECONSTRUCTOR}._get_part_jobs": "reconstruct_fa sync_diskfile_builder local_dev",
+    f"{_RECONSTRUCTOR}.reconstruct_fa": "_make_fragment_requests backend_index policy partition",
+    f"{_RECONSTRUCTOR}._make_fragment_requests": "X-Backend-Fragment-Preferences",
+    f"{_RECONSTRUCTOR}._handle_fragment_response": (
+        "etag X-Object-Sysmeta-Ec-Etag X-Object-Sysmeta-Ec-Frag-Index X-Backend-Data-Timestamp"
+    ),
+    "swift.obj.ssync_sender:Sender.updates": "sync_diskfile_builder",
+    # This check is what makes the receiver discard an archive that we could not finish.
+    "swift.obj.ssync_sender:Sender.send_subrequest": "reader content_length ReplicationException",
+}
+
+_PRESENT = (
+    "swift.common.exceptions:ConnectionTimeout",
+    "swift.common.swob:MAX_RANGES",
+    "swift.common.utils:Timestamp",
+    "eventlet:GreenPile",
+)
+
+
+def seam_changes() -> list[str]:
+    """Describe each way in which the installed Swift differs from what we rely on."""
+    changes = []
+    for name in dict.fromkeys([*_OVERRIDDEN, *_CALLED, *_USED, *_PRESENT]):
+        try:
+            found = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError) as error:
+            changes.append(f"{name} is missing ({error})")
+        else:
+            changes.extend(f"{name} {change}" for change in _changes_in(name, found))
+    return changes
+
+
+def _changes_in(name: str, function: Any) -> Iterator[str]:
+    if expected := _OVERRIDDEN.get(name, _CALLED.get(name, "")).split():
+        signature = inspect.signature(function)
+        needed = [
+            parameter.name
+            for position, parameter in enumerate(signature.parameters.values())
+            if name in _OVERRIDDEN
+            or position < len(expected)
+            or parameter.default is parameter.empty
+        ]
+        if needed != expected:
+            yield f"takes {signature}, not ({', '.join(expected)})"
+    if name in _USED:
+        code = getattr(inspect.unwrap(function), "__code__", None)
+        if unused := set(_USED[name].split()) - set(_words(code)):
+            yield f"no longer uses {', '.join(sorted(unused))}"
+
+
+def _words(item: object) -> Iterator[str]:
+    if isinstance(item, CodeType):
+        yield from item.co_names
+        yield from _words(item.co_consts)
+    elif isinstance(item, tuple):
+        for part in item:
+            yield from _words(part)
+    elif isinstance(item, str):
+        yield item

@@ -1,0 +1,129 @@
+"""A TCP proxy in front of the object server, which counts bytes and can inject faults."""
+
+import contextlib
+import re
+import socket
+import socketserver
+import threading
+import time
+from dataclasses import dataclass
+
+
+@dataclass
+class Exchange:
+    """One connection. Swift's daemons open one for each request."""
+
+    method: str
+    device: str
+    head: bytes
+    sent: int = 0
+    received: int = 0
+
+    @property
+    def range_count(self):
+        match = re.search(rb"\r\nRange: bytes=([^\r]*)", self.head, re.IGNORECASE)
+        return match[1].count(b",") + 1 if match else 0
+
+
+@dataclass
+class Fault:
+    """What happens to a request: it is altered, or its response stops after `after` bytes."""
+
+    after: int | None = None
+    hang: bool = False
+    ignore_range: bool = False
+
+
+class ReplicationLink(socketserver.ThreadingTCPServer):
+    request_queue_size = 128
+
+    def __init__(self, server_port):
+        super().__init__(("127.0.0.1", 0), _Relay)
+        self.port = self.server_address[1]
+        self.server_port = server_port
+        self.lock = threading.Lock()
+        self._free_at = 0.0
+        self.reset()
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def reset(self):
+        self.exchanges = []
+        self.fault = lambda exchange: None
+        self.bytes_per_second = None
+
+    def reads(self):
+        return [each for each in self.exchanges if each.method in ("GET", "HEAD")]
+
+    def traffic(self):
+        """Every byte of the reads, in both directions, with HTTP headers and framing."""
+        return sum(each.sent + each.received for each in self.reads())
+
+    def pace(self, size):
+        """Hold back a response so that all of them together keep to `bytes_per_second`."""
+        if self.bytes_per_second:
+            with self.lock:
+                now = time.monotonic()
+                # A little credit makes up for sleeps that overshoot.
+                self._free_at = max(self._free_at, now - 0.005) + size / self.bytes_per_second
+                delay = self._free_at - now
+            time.sleep(max(delay, 0))
+
+    def close(self):
+        self.shutdown()
+        self.server_close()
+
+
+class _Relay(socketserver.BaseRequestHandler):
+    def handle(self):
+        link, client = self.server, self.request
+        head = b""
+        while b"\r\n\r\n" not in head:
+            if not (chunk := _receive(client)):
+                return
+            head += chunk
+        method, path, _ = head.decode("latin-1").split(" ", 2)
+        exchange = Exchange(method, path.split("/")[1], head, received=len(head))
+        with link.lock:
+            link.exchanges.append(exchange)
+            fault = link.fault(exchange) or Fault()
+        if fault.ignore_range:
+            head = re.sub(rb"\r\nRange: [^\r]*", b"", head)
+
+        with socket.create_connection(("127.0.0.1", link.server_port)) as server:
+            for end in (client, server):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            server.sendall(head)
+            responses = threading.Thread(target=self._respond, args=(server, exchange, fault))
+            responses.start()
+            with contextlib.suppress(OSError):
+                while chunk := _receive(client):
+                    exchange.received += len(chunk)
+                    server.sendall(chunk)
+            _hang_up(server)
+            responses.join()
+
+    def _respond(self, server, exchange, fault):
+        with contextlib.suppress(OSError):
+            while chunk := _receive(server):
+                if fault.after is not None:
+                    chunk = chunk[: fault.after - exchange.sent]
+                if exchange.method == "GET":
+                    self.server.pace(len(chunk))
+                exchange.sent += len(chunk)
+                self.request.sendall(chunk)
+                if exchange.sent == fault.after:
+                    break
+        if not fault.hang:
+            _hang_up(self.request)
+
+
+def _receive(end):
+    try:
+        return end.recv(1 << 16)
+    except OSError:
+        return b""
+
+
+def _hang_up(end):
+    with contextlib.suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)

@@ -1,0 +1,129 @@
+"""What our reconstructor fetches when the helpers are sound."""
+
+import re
+
+import pytest
+
+from tests.conformance.cases import sample
+from tests.coopmsr_swift.cluster import EXAMPLE_POLICY, OURS, STOCK, partner_device
+from tests.coopmsr_swift.replication_link import Fault
+
+MIB = 1 << 20
+PATH = f"{EXAMPLE_POLICY}/object"
+LARGE = 32 * MIB + 300_001
+MEDIUM = 4 * MIB + 12_345
+
+
+def rebuild(cluster, archives, index, others=(), module=OURS):
+    """Rebuild one archive alone. Return the run, and its traffic in archives."""
+    cluster.link.exchanges.clear()
+    run = cluster.reconstruct(module, [partner_device(archives, index, others)])
+    assert archives[index].is_intact(), run.log
+    return run, cluster.link.traffic() / len(archives[index].content)
+
+
+def test_one_lost_archive_of_each_group_costs_at_most_3_1_archives(cluster):
+    archives = cluster.put(PATH, sample(LARGE))
+    size = len(archives[0].content)
+    for index in (1, 6, 11):
+        archives[index].lose()
+        run, traffic = rebuild(cluster, archives, index)
+        assert 2.75 < traffic <= 3.1
+
+        gets = [each for each in cluster.link.reads() if each.method == "GET"]
+        assert {each.device for each in gets} == {a.device for a in archives if a.index != index}
+        assert max(each.range_count for each in gets) > 16  # more than one segment has
+
+        sent = sum(each.sent for each in cluster.link.reads())
+        assert run.counters["coopmsr.bytes.fetched"] == sent
+        assert run.counters["coopmsr.bytes.stock"] == 8 * size
+        assert run.counters["coopmsr.archives.ranged"] == 1
+        assert f"frag#{index} from ranges: fetched {sent} bytes, stock path {8 * size}" in run.log
+
+    archives[1].lose()
+    assert rebuild(cluster, archives, 1, module=STOCK)[1] >= 8
+
+
+def test_with_two_lost_an_archive_costs_at_most_6_5(cluster):
+    archives = cluster.put(PATH, sample(LARGE))
+    for index, other in [(1, 6), (5, 10), (11, 3)]:
+        archives[index].lose()
+        with archives[other].absent():
+            assert 5 < rebuild(cluster, archives, index, [other])[1] <= 6.5
+
+
+def test_a_node_that_is_down_is_planned_around(cluster):
+    archives = cluster.put(PATH, sample(MEDIUM))
+    archives[0].lose()
+    cluster.link.fault = lambda each: each.device == archives[8].device and Fault(after=0)
+    assert 5 < rebuild(cluster, archives, 0, [8])[1] <= 6.5
+
+
+def test_a_whole_pass_mends_objects_of_every_size(cluster):
+    ranged = [MIB, MIB + 1, 2 * MIB - 1, 500_000]
+    small = [0, 1, 100_000]
+    headers = {"Content-Type": "text/plain; " + "x" * 200, "X-Object-Meta-Colour": "green"}
+    stored = {
+        size: cluster.put(f"{EXAMPLE_POLICY}/é {size}/%41?#\n", sample(size), headers)
+        for size in ranged + small
+    }
+    for partition in {archives[5].partition: archives[5] for archives in stored.values()}.values():
+        partition.lose()
+    run = cluster.reconstruct(OURS, concurrency=1)
+
+    assert all(archive.is_intact() for archives in stored.values() for archive in archives)
+    assert run.counters["coopmsr.archives.ranged"] == len(ranged)
+    assert run.counters["coopmsr.archives.stock"] == len(small)
+    total = sum(len(archives[5].content) for archives in stored.values())
+    assert run.counters["coopmsr.bytes.stock"] == 8 * total
+    assert sum(each.method == "HEAD" for each in cluster.link.reads()) == 11 * len(ranged)
+
+    # The rebuilt archives have the right metadata too: the proxy must use them, and they audit.
+    assert "Quarantined" not in cluster.audit().log
+    for lost in {a.partition: a for archives in stored.values() for a in archives[8:]}.values():
+        lost.lose()
+    for size in stored:
+        path = f"{EXAMPLE_POLICY}/é {size}/%41?#\n"
+        assert cluster.request("GET", path) == (200, sample(size))
+
+
+@pytest.mark.parametrize(
+    ("size", "content_type", "lost"),
+    [
+        (MEDIUM, "a/b", [0, 3, 8]),
+        # But for the framing these would gain, reading 5 and 2.75 shards.
+        (131_072, "a/b", [0, 2]),
+        (131_072, "a/" + "b" * 500, [0]),
+    ],
+    ids=["three lost", "small symbols", "long framing"],
+)
+def test_the_stock_path_is_taken_where_it_is_cheaper(cluster, size, content_type, lost):
+    archives = cluster.put(PATH, sample(size), {"Content-Type": content_type})
+    for index in lost:
+        archives[index].lose()
+    run, _ = rebuild(cluster, archives, lost[0], lost[1:])
+    assert not any(each.range_count for each in cluster.link.reads())
+    assert run.counters["coopmsr.archives.stock"] == 1
+
+
+def test_cover_saves_half_for_one_lost_archive(cluster):
+    archives = cluster.put("cover/object", sample(8 * MIB + 100_000))
+    archives[3].lose()
+    assert 2 < rebuild(cluster, archives, 3)[1] < 2.1
+
+
+def test_other_policies_take_the_stock_path(cluster):
+    archives = cluster.put("isa-l/object", sample(MEDIUM))
+    archives[0].lose()
+    run, _ = rebuild(cluster, archives, 0)
+    assert {(each.method, each.range_count) for each in cluster.link.reads()} == {("GET", 0)}
+    assert not [name for name in run.counters if name.startswith("coopmsr")]
+
+
+def test_worker_processes_use_ranges_too(cluster):
+    archives = cluster.put(PATH, sample(MEDIUM))
+    archives[0].lose()
+    devices = [archives[1].device, archives[4].device]
+    run = cluster.reconstruct(OURS, devices, reconstructor_workers=2)
+    assert archives[0].is_intact()
+    assert re.search(r"\[worker \d/2 pid=\d+\] Rebuilt .* from ranges", run.log)
