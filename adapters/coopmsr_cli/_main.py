@@ -1,6 +1,35 @@
 """The command group. Command modules import what is slow to load only when they run."""
 
+import signal
+import threading
+from contextlib import ExitStack
+from typing import Any
+
 import click
+
+from coopmsr_cli._completion import completion
+from coopmsr_cli._demo import demo
+from coopmsr_cli._exit import Exit, Failure
+from coopmsr_cli._explain import explain
+from coopmsr_cli._objects import get, ls, put, rm
+from coopmsr_cli._options import config_option
+from coopmsr_cli._swift import swift
+from coopmsr_cli._upkeep import check, gc, init, repair, status
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Treat SIGTERM and SIGHUP as Ctrl-C, so that servers and temporary files are removed."""
+        with ExitStack() as stack:
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                in_main_thread = threading.current_thread() is threading.main_thread()
+                if in_main_thread and signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, signal.default_int_handler)
+                    stack.callback(signal.signal, number, signal.SIG_DFL)
+            try:
+                return super().invoke(ctx)
+            except KeyboardInterrupt:
+                raise Failure("interrupted", Exit.INTERRUPTED) from None
 
 
 def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -12,7 +41,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
     context.exit()
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option(
     "--version",
     is_flag=True,
@@ -21,5 +50,16 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
     callback=_print_version,
     help="Show the version and the kernel in use.",
 )
+@config_option
 def main() -> None:
-    """Store files across S3 nodes, and repair lost nodes while reading the least."""
+    """Store files across S3 nodes, and repair lost nodes while reading the least.
+
+    \b
+    Exit codes: 0 healthy, 1 failed, 2 wrong usage, 3 degraded, 4 data lost.
+    """
+
+
+for command in (put, get, ls, rm, init, status, check, repair, gc):
+    main.add_command(command)
+for command in (explain, demo, swift, completion):
+    main.add_command(command)

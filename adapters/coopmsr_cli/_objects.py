@@ -1,0 +1,94 @@
+"""The commands that work on objects: put, get, ls and rm."""
+
+import os
+import sys
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from coopmsr_cli._exit import Exit, Failure
+from coopmsr_cli._opening import open_store
+from coopmsr_cli._options import byte_range, config_option, json_option
+from coopmsr_cli._output import format_size, print_json, printable, progress_bar, warn
+
+if TYPE_CHECKING:
+    from coopmsr_s3 import Receipt
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@click.argument("key")
+@json_option
+@config_option
+def put(file: str, key: str, as_json: bool) -> None:
+    """Store FILE under KEY. FILE may be - for standard input.
+
+    Exits with 3 if the object is stored, but not yet on every node.
+    """
+    total = None if file == "-" else os.path.getsize(file) or None
+    with open_store() as store, progress_bar("Storing", total) as advance:
+        receipt = store.put(sys.stdin.buffer if file == "-" else file, key, progress=advance)
+    _acknowledge(receipt, f"Stored {key!r}, {format_size(receipt.size)}", as_json)
+
+
+@click.command()
+@click.argument("key")
+@click.argument("file", type=click.Path(dir_okay=False, readable=False, allow_dash=True))
+@click.option(
+    "--range",
+    "span",
+    type=byte_range,
+    metavar="FIRST-LAST",
+    help="Only these bytes, as in HTTP: 0-1023, 1024- or -500.",
+)
+@json_option
+@config_option
+def get(key: str, file: str, span: tuple[int, int | None] | None, as_json: bool) -> None:
+    """Write the object KEY to FILE. FILE may be - for standard output."""
+    if as_json and file == "-":
+        raise Failure("--json and the object cannot both go to standard output", Exit.USAGE)
+    offset, length = span or (0, None)
+    with open_store() as store, progress_bar("Reading") as advance:
+        destination = sys.stdout.buffer if file == "-" else file
+        receipt = store.get(key, destination, offset=offset, length=length, progress=advance)
+        sys.stdout.flush()
+    if receipt.degraded:
+        warn(f"{key!r} was read and verified, but is degraded. Run `coopmsr repair --deep`")
+    if as_json:
+        print_json(asdict(receipt))
+
+
+@click.command()
+@click.argument("prefix", default="")
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each object.")
+@config_option
+def ls(prefix: str, as_json: bool) -> None:
+    """List the objects whose keys start with PREFIX: time (UTC), bytes and key."""
+    with open_store() as store:
+        for found in store.ls(prefix):
+            if as_json:
+                print_json({**asdict(found), "modified": found.modified.isoformat()})
+            else:
+                click.echo(f"{found.modified:%F %T} {found.size:>13} {printable(found.key)}")
+
+
+@click.command()
+@click.argument("key")
+@json_option
+@config_option
+def rm(key: str, as_json: bool) -> None:
+    """Delete the object KEY. `gc` frees its space."""
+    with open_store() as store:
+        receipt = store.rm(key)
+    _acknowledge(receipt, f"Removed {key!r}", as_json)
+
+
+def _acknowledge(receipt: "Receipt", summary: str, as_json: bool) -> None:
+    if as_json:
+        print_json(asdict(receipt))
+    elif receipt.degraded:
+        click.echo(f"{summary}, degraded. Run `coopmsr repair` once every node is back.")
+    else:
+        click.echo(f"{summary}.")
+    sys.exit(Exit.DEGRADED if receipt.degraded else Exit.HEALTHY)

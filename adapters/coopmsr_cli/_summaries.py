@@ -1,0 +1,75 @@
+"""The store's reports, in words and tables."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from coopmsr_cli._exit import Exit
+from coopmsr_cli._output import counted, format_size, print_table
+
+if TYPE_CHECKING:
+    from coopmsr_s3 import CheckReport, RepairReport
+
+_EXIT_CODES = {
+    "healthy": Exit.HEALTHY,
+    "degraded": Exit.DEGRADED,
+    "unavailable": Exit.FAILED,
+    "unrecoverable": Exit.DATA_LOST,
+}
+
+
+def exit_code(report: "CheckReport") -> Exit:
+    return _EXIT_CODES[report.health]
+
+
+def print_nodes(report: "CheckReport") -> None:
+    rows = [
+        (
+            str(node.index),
+            node.location,
+            node.state,
+            node.error or f"{node.bad_shards:,} bad shards",
+        )
+        for node in report.nodes
+    ]
+    print_table(("Node", "Location", "State", "Detail"), rows, numeric=False)
+
+
+def print_health(report: "CheckReport", advice: str) -> None:
+    counts = [f"{report.healthy:,} healthy", f"{report.degraded:,} degraded"]
+    if report.unavailable:
+        counts.append(f"{report.unavailable:,} unavailable")
+    counts.append(f"{report.unrecoverable:,} unrecoverable")
+    click.echo(f"Objects: {', '.join(counts)}.")
+    if report.unfinished_deletions:
+        click.echo(f"Not yet on every node: {counted(report.unfinished_deletions, 'deletion')}.")
+    if report.health == "unavailable":
+        click.echo("Too few nodes answer to tell whether all is there. Bring them back.")
+    elif report.health != "healthy":
+        click.echo(f"{'Data is lost' if report.unrecoverable else 'Degraded'}. {advice}")
+
+
+def print_work(report: "RepairReport", seconds: float) -> None:
+    click.echo(
+        f"Rebuilt {counted(report.shards_rebuilt, 'shard')} and "
+        f"{counted(report.manifests_rebuilt, 'manifest')} in {seconds:.1f} s: "
+        f"read {format_size(report.bytes_read)} in {counted(report.requests, 'request')}, "
+        f"exchanged {format_size(report.bytes_exchanged)}, "
+        f"wrote {format_size(report.bytes_written)}."
+    )
+
+
+def print_forecast(report: "RepairReport", merge_gap: int) -> None:
+    forecast = report.forecast
+    assert forecast
+    click.echo(
+        f"Would rebuild {counted(forecast.shards, 'shard')}, "
+        f"with {format_size(forecast.bytes_exchanged)} exchanged between newcomers."
+    )
+    ways = {"exact ranges": forecast.exact}
+    if merge_gap:
+        ways[f"--merge-gap {format_size(merge_gap)}"] = forecast.merged
+    ways["Reed-Solomon"] = forecast.reed_solomon
+    rows = [(way, format_size(cost.bytes_read), f"{cost.requests:,}") for way, cost in ways.items()]
+    if forecast.shards:
+        print_table(("Reading", "Bytes", "Requests"), rows, numeric=True)

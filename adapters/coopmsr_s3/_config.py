@@ -1,0 +1,197 @@
+"""The config file. It holds no secret, so it may travel to workers and appear in errors."""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from coopmsr import Code
+from coopmsr_s3._errors import ConfigError
+from coopmsr_s3._names import MAX_NODE_PREFIX
+from coopmsr_s3._sizes import parse_size
+
+MAX_STRIPE_SIZE = 4 << 30  # With k = 1 a stripe is one shard, and one PUT carries up to 5 GiB.
+_MAX_FILE_SIZE = 1 << 20
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
+_Size = Annotated[int, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                close = difflib.get_close_matches(str(key).lower(), cls.model_fields, n=1)
+                known = ", ".join(cls.model_fields)
+                hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {known}"
+                raise ValueError(f"unknown key {key!r}. {hint}")
+        return table
+
+
+class CodeTable(_Table):
+    k: int = Field(ge=1)
+    m: int = Field(ge=1)
+    construction: Literal["auto", "paper", "cover", "compact", "rs"] = "auto"
+    stripe_size: _Size = Field(default=256 << 20, ge=4096, le=MAX_STRIPE_SIZE)
+    min_symbol: _Size = Field(default=16 << 10, ge=1)
+
+    @model_validator(mode="after")
+    def _require_a_possible_shape(self) -> Self:
+        code = self.for_size(self.stripe_size)
+        if code.shard_size(self.stripe_size) > MAX_STRIPE_SIZE:
+            raise ValueError("a padded shard would pass 4 GiB. Lower stripe_size")
+        return self
+
+    def for_size(self, size: int) -> Code:
+        if self.construction == "auto":
+            return Code.auto(self.k, self.m, size, min_symbol=self.min_symbol)
+        return Code(self.k, self.m, construction=self.construction)
+
+
+class NetworkTable(_Table):
+    timeout: float = Field(default=15, gt=0, le=3600)
+    attempts: int = Field(default=6, ge=1, le=100)
+    connections: int = Field(default=8, ge=1, le=256)
+
+
+class NodeTable(_Table):
+    endpoint: str
+    bucket: str
+    prefix: str = ""
+    region: str | None = Field(default=None, pattern=r"^[A-Za-z0-9-]+$")
+    profile: str | None = Field(default=None, min_length=1)
+
+    @field_validator("endpoint")
+    @classmethod
+    def _normalise_endpoint(cls, endpoint: str) -> str:
+        if "@" in endpoint or "?" in endpoint:  # Not echoed: either part may hold a secret.
+            raise ValueError("must hold no user, password or query. Use a profile for credentials")
+        url = urlsplit(endpoint)
+        if url.scheme not in _DEFAULT_PORTS or not url.hostname:
+            raise ValueError(f"{endpoint!r} must start with http:// or https:// and name a host")
+        if re.search(r"[^!-~]|#", endpoint):
+            raise ValueError(f"{endpoint!r} holds a character that an endpoint cannot")
+        host = url.netloc.lower()
+        if url.port == _DEFAULT_PORTS[url.scheme]:
+            host = host.rpartition(":")[0]
+        return f"{url.scheme}://{host}{url.path.rstrip('/')}"
+
+    @field_validator("bucket")
+    @classmethod
+    def _require_a_bare_bucket(cls, bucket: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,254}", bucket, re.ASCII):
+            raise ValueError(f"{bucket!r} is not a bucket's name. A path belongs in `prefix`")
+        return bucket
+
+    @field_validator("prefix")
+    @classmethod
+    def _normalise_prefix(cls, prefix: str) -> str:
+        parts = [part for part in prefix.split("/") if part]
+        if not all(re.fullmatch(r"[\w.=-]+", part, re.ASCII) and part.strip(".") for part in parts):
+            raise ValueError(f"{prefix!r} may hold only ASCII letters, digits and . _ - = /")
+        prefix = "".join(f"{part}/" for part in parts)
+        if len(prefix) > MAX_NODE_PREFIX:
+            raise ValueError(f"is longer than {MAX_NODE_PREFIX} characters")
+        return prefix
+
+    @property
+    def location(self) -> str:
+        return f"{self.endpoint}/{self.bucket}/{self.prefix}".rstrip("/")
+
+
+class Config(_Table):
+    code: CodeTable
+    network: NetworkTable = NetworkTable()
+    node: list[NodeTable]
+
+    @model_validator(mode="after")
+    def _require_each_node_once(self) -> Self:
+        needed = self.code.k + self.code.m
+        if len(self.node) != needed:
+            raise ValueError(
+                f"k + m = {needed} needs {needed} [[node]] tables, and there are {len(self.node)}"
+            )
+        locations = [node.location for node in self.node]
+        for index, location in enumerate(locations):
+            if (first := locations.index(location)) != index:
+                raise ValueError(f"{location} is listed twice, as node {first} and node {index}")
+        return self
+
+    @property
+    def write_quorum(self) -> int:
+        """Above k, so a write survives one more loss. Above m, so any k nodes have seen it."""
+        return max(self.code.k, self.code.m) + 1
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(_MAX_FILE_SIZE + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot read the config {path}: {error.strerror}") from None
+    if len(content) > _MAX_FILE_SIZE:
+        raise ConfigError(f"{path} is too large to be a config")
+    try:
+        tables = tomllib.loads(_decode(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(
+            f'{path} is not valid TOML: {error}. Text and sizes take plain quotes, as in "256MiB"'
+        ) from None
+    return parse_config(tables, source=str(path))
+
+
+def parse_config(tables: dict[str, Any], source: str = "config") -> Config:
+    try:
+        return Config.model_validate(tables)
+    except ValidationError as error:
+        faults = (
+            _place(fault["loc"]) + fault["msg"].removeprefix("Value error, ")
+            for fault in error.errors()
+        )
+        raise ConfigError(f"{source}: " + "; ".join(faults)) from None
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:  # TOML starts with ASCII, so this is UTF-16 with no mark.
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    return re.sub(r"\r+\n?", "\n", content.decode(encoding).lstrip("\ufeff"))
+
+
+def _place(path: tuple[int | str, ...]) -> str:
+    match path:
+        case ("node", int(index), *keys):
+            table = f"node {index} ([[node]] table {index + 1} in the file)"
+        case ("node", *keys):
+            table = "[[node]]"
+        case (name, *keys):
+            table = f"[{name}]"
+        case _:
+            return ""
+    return " ".join([table, *map(str, keys)]) + ": "

@@ -1,0 +1,37 @@
+"""What the store raises. Messages name the cause and the next step, and hold no secret."""
+
+
+class StoreError(Exception):
+    """The base of every error that the store raises."""
+
+
+class ConfigError(StoreError):
+    """The config is wrong, or does not describe the nodes that it points to."""
+
+
+class ArgumentError(StoreError, ValueError):
+    """A key, range or option is not acceptable."""
+
+
+class NotFoundError(StoreError):
+    """No object has this key."""
+
+
+class UnavailableError(StoreError):
+    """Too few nodes answered. Nothing is known to be lost."""
+
+
+class DataLostError(StoreError):
+    """The nodes answered, and what they hold is not enough to recover the object."""
+
+
+class NodeFailure(StoreError):
+    """One node gave no usable answer, so nothing is known about what it holds."""
+
+
+class Damaged(StoreError):
+    """One node answered, and what it holds under this name is wrong."""
+
+
+class Absent(Damaged):
+    """One node answered that it holds nothing under this name."""

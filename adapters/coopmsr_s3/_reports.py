@@ -1,0 +1,145 @@
+"""What operations return. The commands print these, field for field, as their JSON."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+from threading import Lock
+from typing import Literal
+
+_PROBLEMS_KEPT_PER_KIND = 1000
+
+
+class Health(StrEnum):
+    """The state of an object or a store, from best to worst."""
+
+    HEALTHY = "healthy"
+    DEGRADED = "degraded"
+    UNAVAILABLE = "unavailable"
+    UNRECOVERABLE = "unrecoverable"
+
+
+def worst(*states: Health) -> Health:
+    return max(states, key=list(Health).index, default=Health.HEALTHY)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One thing that an operator should know. `message` is complete on its own."""
+
+    kind: Literal["missing", "damaged", "unreachable", "unavailable", "unrecoverable", "warning"]
+    message: str
+    key: str | None = None
+    nodes: tuple[int, ...] = ()
+
+
+Notify = Callable[[Problem], None]
+Progress = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class ObjectInfo:
+    key: str
+    size: int
+    modified: datetime
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A finished put, get or remove. `size` counts the user's bytes that were moved."""
+
+    key: str
+    size: int
+    degraded: bool
+    problems: list[Problem]
+
+
+@dataclass
+class NodeStatus:
+    index: int
+    location: str
+    state: Literal["ok", "empty", "unreachable"]
+    bad_shards: int
+    error: str | None
+
+
+@dataclass
+class CheckReport:
+    """The four counts are of objects. `bytes_read` and `requests` cover shards only."""
+
+    health: Health = Health.HEALTHY
+    healthy: int = 0
+    degraded: int = 0
+    unavailable: int = 0
+    unrecoverable: int = 0
+    unfinished_deletions: int = 0
+    bytes_read: int = 0
+    requests: int = 0
+    nodes: list[NodeStatus] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    problems_omitted: int = 0
+
+
+@dataclass
+class Cost:
+    bytes_read: int = 0
+    requests: int = 0
+
+
+@dataclass
+class Forecast:
+    """What a dry run would do. `merged` is the cost with the given merge gap."""
+
+    shards: int = 0
+    bytes_exchanged: int = 0
+    exact: Cost = field(default_factory=Cost)
+    merged: Cost = field(default_factory=Cost)
+    reed_solomon: Cost = field(default_factory=Cost)
+
+
+@dataclass
+class RepairReport(CheckReport):
+    """The state after a repair, and the work that was counted during it."""
+
+    shards_rebuilt: int = 0
+    manifests_rebuilt: int = 0
+    bytes_exchanged: int = 0
+    bytes_written: int = 0
+    forecast: Forecast | None = None
+
+
+@dataclass
+class GcReport:
+    """Counts are of S3 objects. In a dry run, `deleted` is what would be deleted."""
+
+    deleted: int = 0
+    bytes_deleted: int = 0
+    kept: int = 0
+    bytes_kept: int = 0
+
+
+class ProblemLog:
+    """Passes on every problem as it is found, and keeps a bounded number for the report."""
+
+    def __init__(self, notify: Notify | None = None) -> None:
+        self.kept: list[Problem] = []
+        self.omitted = 0
+        self._notify = notify
+        self._counts: Counter[str] = Counter()
+        self._about_nodes: set[Problem] = set()
+        self._lock = Lock()
+
+    def add(self, problem: Problem) -> None:
+        with self._lock:
+            if problem.key is None:  # A failing node says the same thing for every stripe.
+                if problem in self._about_nodes:
+                    return
+                self._about_nodes.add(problem)
+            self._counts[problem.kind] += 1
+            if self._counts[problem.kind] <= _PROBLEMS_KEPT_PER_KIND:
+                self.kept.append(problem)
+            else:
+                self.omitted += 1
+            if self._notify:
+                self._notify(problem)
