@@ -2,7 +2,7 @@
 
 import ctypes
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from coopmsr._errors import BufferUseError, LengthError, NodeError
@@ -19,6 +19,7 @@ unfilled_bytes: Callable[[None, int], bytes] = ctypes.PYFUNCTYPE(
 )(("PyBytes_FromStringAndSize", ctypes.pythonapi))
 
 from_buffer: Callable[..., Pointer] = ffi.from_buffer
+_CHARS = ffi.typeof("char[]")
 _NOT_A_PLAIN_BUFFER = (TypeError, ValueError, BufferError)
 
 
@@ -46,7 +47,7 @@ def readable(buffer: Buffer, length: int | None, name: str, node: int | None = N
 
 def writable(buffer: Buffer, length: int, node: int | None = None) -> Pointer:
     try:
-        pointer = from_buffer("char[]", buffer, True)
+        pointer = from_buffer(_CHARS, buffer, True)
     except _NOT_A_PLAIN_BUFFER as error:
         raise BufferUseError(
             f"{_label('out', node)} must be a writable, contiguous buffer: {error}"
@@ -65,18 +66,19 @@ def output(out: Buffer | None, length: int) -> tuple[Buffer, Pointer]:
 
 
 def outputs(
-    out: Mapping[int, Buffer] | None, nodes: tuple[int, ...], length: int, pointers: list[Pointer]
+    out: Mapping[int, Buffer] | None, nodes: Sequence[int], length: int, pointers: list[Pointer]
 ) -> dict[int, Buffer]:
     """As `output`, for a shard of each node; fills in those entries of `pointers`."""
-    if out is not None and mapping(out, "out").keys() != set(nodes):
-        raise NodeError(f"out must have a buffer for each of nodes {list(nodes)}, not {list(out)}")
-    results = {}
-    for node in nodes:
-        if out is None:
+    if out is None:
+        results = {}
+        for node in nodes:
             results[node], pointers[node] = output(None, length)
-        else:
-            results[node], pointers[node] = out[node], writable(out[node], length, node)
-    return results
+        return results
+    if mapping(out, "out").keys() != set(nodes):
+        raise NodeError(f"out must have a buffer for each of nodes {list(nodes)}, not {list(out)}")
+    for node in nodes:
+        pointers[node] = writable(out[node], length, node)
+    return dict(out)
 
 
 def mapping(value: Mapping[int, Buffer], name: str) -> Mapping[int, Buffer]:
@@ -106,6 +108,8 @@ def node_set(nodes: Iterable[int], n: int, name: str) -> tuple[int, ...]:
 
 
 def byte_count(value: int, name: str) -> int:
+    if type(value) is int and value >= 0:
+        return value
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 0:
         raise LengthError(f"{name} must be an integer of at least 0, not {value!r}")
     return operator.index(value)

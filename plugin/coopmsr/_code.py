@@ -1,17 +1,21 @@
 """The codec: bytes in, bytes out."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 from coopmsr._arguments import (
     Buffer,
     Pointer,
     byte_count,
+    from_buffer,
     mapping,
     node_set,
     output,
     outputs,
     readable,
+    unfilled_bytes,
+    writable,
 )
 from coopmsr._errors import LengthError, NodeError, TooFewShardsError
 from coopmsr._kernel import fail, ffi, lib
@@ -95,18 +99,21 @@ class Code:
         shape = self._shape
         source = readable(data, None, "data")
         shard_size = shape.shard_size(len(source))
-        if out is not None and (not isinstance(out, Sequence) or len(out) != shape.n):
-            raise NodeError(f"out must be a list of {shape.n} buffers, one for each node")
-        pointers = [ffi.NULL] * (shape.n + 1)
-        targets = None if out is None else dict(enumerate(out))
-        shards = outputs(targets, tuple(range(shape.n)), shard_size, pointers)
+        if out is None:
+            shards = [unfilled_bytes(None, shard_size) for _ in range(shape.n)]
+            pointers = [*map(from_buffer, shards), ffi.NULL]
+        else:
+            shards = list(out) if isinstance(out, Iterable) else []
+            if len(shards) != shape.n:
+                raise NodeError(f"out must be a list of {shape.n} buffers, one for each node")
+            pointers = [*map(writable, shards, repeat(shard_size), range(shape.n)), ffi.NULL]
         program = encoder(shape)
         status = lib.coop_encode(
             program.handle, source, len(source), pointers, shard_size, ffi.NULL
         )
         if status:
             raise fail(status)
-        return list(shards.values())
+        return shards
 
     def decode(self, shards: Mapping[int, Buffer], size: int, out: Buffer | None = None) -> Buffer:
         """The original `size` bytes, from any k or more shards by node: new `bytes`, or `out`.

@@ -14,6 +14,8 @@
 
 #define UNROLLED _Pragma("GCC unroll 4")
 
+enum { PREFETCH_DISTANCE = 512 };
+
 #ifndef HAS_MASKS
 INLINE vec load_part(const uint8_t *from, size_t size)
 {
@@ -30,23 +32,33 @@ INLINE void store_part(uint8_t *to, vec value, size_t size)
 }
 #endif
 
-/* The bytes of each symbol that one pass covers. The last vector may overlap the one before,
- * which is how odd sizes end. `part` is the width of a symbol narrower than a vector, or 0. */
+/* The bytes of each symbol that one pass covers. The last vector, `last` bytes after `start`,
+ * may overlap the one before, which is how odd sizes end. `part` is the width of a symbol
+ * narrower than a vector, or 0. */
 typedef struct {
     const op_buffer *buffers;
-    size_t start, last, part;
+    size_t start, part;
+    ptrdiff_t last;
     int lanes;
 } window;
 
 INLINE uint8_t *address(window at, const op_word *word)
 {
     const op_buffer *buffer = &at.buffers[word->ref.buffer];
-    return buffer->base + word->ref.symbol * buffer->stride;
+    uint8_t *bytes = buffer->base + word->ref.symbol * buffer->stride + at.start;
+    /* Hides the sum from the compiler, which would otherwise index each lane by its own register. */
+    __asm__("" : "+r"(bytes));
+    /* An operation has more streams than the hardware prefetcher follows. Past a symbol's end
+     * this reaches the next symbol, which the next row usually wants. */
+    UNROLLED for (size_t line = 0; line < at.lanes * sizeof(vec) && sizeof(vec) > 1; line += 64)
+        if (!at.part)
+            __builtin_prefetch((const void *)((uintptr_t)bytes + PREFETCH_DISTANCE + line));
+    return bytes;
 }
 
-INLINE size_t lane_offset(window at, int lane)
+INLINE ptrdiff_t lane_offset(window at, int lane)
 {
-    return lane == at.lanes - 1 ? at.last : at.start + (size_t)lane * sizeof(vec);
+    return lane == at.lanes - 1 ? at.last : lane * (ptrdiff_t)sizeof(vec);
 }
 
 INLINE vec load_lane(window at, const uint8_t *symbol, int lane)
@@ -131,17 +143,18 @@ INLINE void run_op(const op_word *op, const op_buffer *buffers, size_t width, in
 {
     const size_t size = sizeof(vec);
     if (width < size) {
-        run_window((window){buffers, 0, 0, width, 1}, op, outputs);
+        run_window((window){buffers, 0, width, 0, 1}, op, outputs);
         return;
     }
     size_t start = 0, left = (width + size - 1) / size;
     for (; left >= LANES; left -= LANES, start += LANES * size) {
-        size_t last = left == LANES ? width - size : start + (LANES - 1) * size;
-        run_window((window){buffers, start, last, 0, LANES}, op, outputs);
+        size_t last = left == LANES ? width - start - size : (LANES - 1) * size;
+        run_window((window){buffers, start, 0, (ptrdiff_t)last, LANES}, op, outputs);
     }
     UNROLLED for (int lanes = 1; lanes < LANES; lanes++)
         if (left == (size_t)lanes)
-            run_window((window){buffers, start, width - size, 0, lanes}, op, outputs);
+            run_window((window){buffers, start, 0, (ptrdiff_t)(width - start - size), lanes}, op,
+                       outputs);
 }
 
 TARGET void KERNEL(const op_word *op, const op_word *end, const op_buffer *buffers, size_t width)

@@ -7,7 +7,9 @@ enum {
     TOO_LONG = -1,
     CACHE_LINE = 64,
     STREAMED_WORDS = 1024, /* compiled at a time, for a program that is not kept */
-    STRIP = 4096
+    /* Bytes of each symbol at a time. Narrower strips keep more rows in cache, but measure
+     * slower: each piece starts with a TLB miss and a cold prefetcher. */
+    STRIP = 16384
 };
 
 static int give_up(emitter *out)
@@ -104,7 +106,8 @@ int coop_run(const coop_program *program, char *const *buffers, size_t symbol_si
     size_t strips = symbol_size < STRIP ? 1 : symbol_size / STRIP;
     size_t widest = symbol_size - (strips - 1) * STRIP;
     /* An odd number of lines, so that scratch symbols spread over the cache's sets. */
-    size_t stride = widest < CACHE_LINE ? widest : ((widest - 1) / CACHE_LINE + 1) * CACHE_LINE | CACHE_LINE;
+    size_t lines = (widest + CACHE_LINE - 1) / CACHE_LINE | 1;
+    size_t stride = widest < CACHE_LINE ? widest : lines * CACHE_LINE;
     uint8_t *scratch = malloc(program->scratch_symbols * stride + CACHE_LINE);
     if (!scratch)
         return COOP_NO_MEMORY;

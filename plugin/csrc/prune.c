@@ -13,6 +13,7 @@ typedef struct {
 } cells;
 
 static size_t term_count(const op_word *sum) { return (size_t)sum->sum.doubled + sum->sum.plain; }
+static size_t form(const op_word *sum) { return term_count(sum) << 8 | sum->sum.doubled; }
 
 static op_word *copy_refs(cells *c, op_word *to, const op_word *from, size_t count)
 {
@@ -28,13 +29,21 @@ static op_word *copy_refs(cells *c, op_word *to, const op_word *from, size_t cou
     return to;
 }
 
+/* Inputs of one form go side by side, which the kernel's branch predictor rewards. */
+static void insert_sorted(const op_word **sums, int count, const op_word *sum)
+{
+    for (; count && form(sums[count - 1]) > form(sum); count--)
+        sums[count] = sums[count - 1];
+    sums[count] = sum;
+}
+
 /* Writes what is needed of `op` to `copy`, and returns its length in words. */
 static size_t prune_op(cells *c, const op_word *op, op_word *copy)
 {
-    const op_word *word = op + 1, *outputs[OP_OUTPUTS];
+    const op_word *word = op + 1, *inputs[MAX_POINTS], *outputs[OP_OUTPUTS];
     int columns[OP_OUTPUTS], kept = 0;
-    for (int i = 0; i < op->head.inputs; i++)
-        word += 1 + term_count(word);
+    for (int i = 0; i < op->head.inputs; i++, word += 1 + term_count(word))
+        insert_sorted(inputs, i, word);
     for (int o = 0; o < op->head.outputs; o++, word += 2 + term_count(word)) {
         if (word[1].ref.buffer != c->scratch || c->cell_of[word[1].ref.symbol]) {
             outputs[kept] = word;
@@ -45,8 +54,8 @@ static size_t prune_op(cells *c, const op_word *op, op_word *copy)
         return 0;
 
     op_word *next = copy + 1;
-    word = op + 1;
-    for (int i = 0; i < op->head.inputs; i++, word += 1 + term_count(word)) {
+    for (int i = 0; i < op->head.inputs; i++) {
+        word = inputs[i];
         *next = *word;
         for (int o = 0; o < kept; o++)
             next->sum.factors[o] = word->sum.factors[columns[o]];

@@ -56,8 +56,7 @@ class CoopMSRDriver:
         validate: object = False,
         local_parity: int = 0,
     ) -> None:
-        if local_parity:
-            raise ECBackendInitializationError("coopmsr has no local parity")
+        """The other arguments are for other drivers; `chksum_type` affects only metadata."""
         try:
             if self.construction == "auto":
                 self._ladder = auto_ladder(k, m, MIN_SYMBOL)
