@@ -6,8 +6,9 @@ from contextlib import ExitStack, closing
 from eventlet import GreenPile
 from pyeclib.ec_iface import ECDriverError
 
+from coopmsr_swift._range_reader import RangeReader
 from coopmsr_swift._schedule import Layout, Schedule
-from coopmsr_swift._servers import Helper, HelperError, RangeReader, Servers
+from coopmsr_swift._servers import Helper, HelperError, Servers
 
 
 class Rebuild:

@@ -23,6 +23,10 @@ class Layout:
         return -(-self.object_size // self.segment_size)
 
     @cached_property
+    def stride(self) -> int:
+        return self._fragment_size(self.segment_size)
+
+    @cached_property
     def archive_size(self) -> int:
         return sum(self.extent(self.segment_count - 1)) if self.object_size else 0
 
@@ -31,8 +35,7 @@ class Layout:
 
     def extent(self, segment: int) -> tuple[int, int]:
         """The offset and length of a segment's fragment."""
-        offset = segment * self._fragment_size(self.segment_size)
-        return offset, self._fragment_size(self.data_size(segment))
+        return segment * self.stride, self._fragment_size(self.data_size(segment))
 
     def _fragment_size(self, data_size: int) -> int:
         return int(self.driver.get_segment_info(data_size, data_size)["fragment_size"])
@@ -71,9 +74,10 @@ class Schedule:
         """Ascending (offset, length) pairs in the helper's archive, touching ones joined."""
         start = end = 0
         for segments, plan in self.runs:
+            reads = plan.reads.get(helper, ())
             for segment in segments:
-                base, _ = self._layout.extent(segment)
-                for offset, length in plan.reads.get(helper, ()):
+                base = segment * self._layout.stride
+                for offset, length in reads:
                     if base + offset != end:
                         if end > start:
                             yield start, end - start

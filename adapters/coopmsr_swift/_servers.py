@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 from eventlet import Timeout
@@ -17,7 +16,6 @@ from coopmsr_swift._schedule import Overhead
 
 ETAG = "X-Object-Sysmeta-Ec-Etag"
 _INDEX = "X-Object-Sysmeta-Ec-Frag-Index"
-_LONGEST_LINE = 1 << 16
 
 Node = Mapping[str, Any]  # a device in Swift's ring
 
@@ -121,67 +119,3 @@ class Servers:
         return bool(
             timestamp != self._timestamp or response.getheader(ETAG) != self._metadata[ETAG]
         )
-
-
-class RangeReader:
-    """Reads ranges of a helper's archive as one stream, in as few GETs as a server allows.
-
-    Swift's own multipart reader searches the data for boundaries and runs an e-mail parser for
-    each part. We know every length in advance, and have thousands of parts.
-    """
-
-    def __init__(self, servers: Servers, helper: Helper, ranges: Iterator[tuple[int, int]]) -> None:
-        self.helper = helper
-        self._servers = servers
-        self._ranges = ranges
-        self._response: Any = None
-        self._parts_left: list[tuple[int, int]] = []
-        self._bytes_left = 0
-
-    def read(self, size: int) -> bytes:
-        pieces = []
-        while size:
-            with self._servers.failures_as_errors():
-                if not self._bytes_left:
-                    self._start_range()
-                piece = self._counted(self._response.read(min(size, self._bytes_left)))
-                pieces.append(piece)
-                size -= len(piece)
-                self._bytes_left -= len(piece)
-                if not self._bytes_left and not self._parts_left:
-                    # Take the closing boundary, or the server logs a client that hung up.
-                    self._servers.bytes_fetched += len(self._response.read(_LONGEST_LINE))
-                    self.close()
-        return b"".join(pieces)
-
-    def close(self) -> None:
-        if self._response is not None:
-            self._response.close()
-            self._response = None
-
-    def _start_range(self) -> None:
-        if not self._parts_left:
-            self._parts_left = list(islice(self._ranges, MAX_RANGES))
-            self._response = self._servers.get(self.helper, self._parts_left)
-        offset, self._bytes_left = self._parts_left.pop(0)
-        expected = f"bytes {offset}-{offset + self._bytes_left - 1}/{self._servers.archive_size}"
-        found = self._response.getheader("Content-Range") or self._read_part_headers()
-        if found != expected:
-            raise HelperError(f"sent {found!r} in place of {expected!r}")
-
-    def _read_part_headers(self) -> str | None:
-        content_range = None
-        for _ in range(8):  # the end of the last part, a boundary, two headers and a blank line
-            line = self._counted(self._response.readline(_LONGEST_LINE))
-            name, _colon, value = line.partition(b":")
-            if name.lower() == b"content-range":
-                content_range = value.strip().decode("latin-1")
-            elif line == b"\r\n" and content_range:
-                return content_range
-        return None
-
-    def _counted(self, data: bytes) -> bytes:
-        if not data:
-            raise HelperError("cut its response short")
-        self._servers.bytes_fetched += len(data)
-        return data

@@ -92,7 +92,7 @@ def test_a_whole_pass_mends_objects_of_every_size(cluster):
     [
         (MEDIUM, "a/b", [0, 3, 8]),
         # But for the framing these would gain, reading 5 and 2.75 shards.
-        (131_072, "a/b", [0, 2]),
+        (131_072, "application/octet-stream", [0, 2]),
         (131_072, "a/" + "b" * 500, [0]),
     ],
     ids=["three lost", "small symbols", "long framing"],

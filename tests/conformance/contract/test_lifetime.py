@@ -14,6 +14,11 @@ def test_impossible_options_are_refused(case, driver):
             case.open(**options)
 
 
+def test_options_for_other_drivers_are_ignored(case, data, fragments):
+    """pyeclib's own `pyeclib-backend` command passes a local parity to every type."""
+    assert case.open(local_parity=2, validate=True).encode(data) == fragments
+
+
 def test_a_closed_driver_refuses_work(driver, data, fragments):
     metadata = [driver.get_metadata(fragment) for fragment in fragments]
     driver.close()
