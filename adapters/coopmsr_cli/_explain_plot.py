@@ -32,6 +32,9 @@ def render(picture: Picture, file_format: str) -> bytes:
         axes = figure.add_subplot()
         for node, row in enumerate(picture.rows):
             _draw_row(axes, picture, node, row)
+        if picture.symbols_per_cell == 1 and picture.cell_count <= _MOST_DIVIDERS:
+            edges = range(1, picture.cell_count)
+            axes.vlines(edges, -1, len(picture.rows), color="white", linewidth=0.6, zorder=1.5)
         _label(axes, picture)
         legend = [
             Patch(color=colour if reader.bytes_read else "none", label=line)
@@ -53,7 +56,7 @@ def _draw_row(axes: Axes, picture: Picture, node: int, row: list[int | None] | N
     if row is None:
         number = next(i for i, reader in enumerate(picture.readers) if node in reader.rebuilds)
         outline = {"edgecolor": _READERS[number], "linestyle": "--", "clip_on": False}
-        axes.broken_barh([(0, width)], band, facecolor="none", **outline)  # type: ignore[arg-type]
+        axes.broken_barh([(0, width)], band, facecolor="none", zorder=2, **outline)  # type: ignore[arg-type]
         axes.text(width / 2, node, "lost", ha="center", va="center_baseline", fontsize=9)
         return
 
@@ -64,8 +67,6 @@ def _draw_row(axes: Axes, picture: Picture, node: int, row: list[int | None] | N
         colours.append(_UNREAD if reader is None else _READERS[reader])
         start += length
     axes.broken_barh(bars, band, facecolors=colours, linewidth=0)
-    if unit == 1 and width <= _MOST_DIVIDERS:
-        axes.vlines(range(1, width), band[0], sum(band), color="white", linewidth=0.6)
 
 
 def _label(axes: Axes, picture: Picture) -> None:
