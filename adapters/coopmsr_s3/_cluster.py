@@ -15,10 +15,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from importlib.metadata import version
 from itertools import groupby
 from typing import Any
 
+import dask.config
 import distributed
 
 from coopmsr import __version__
@@ -57,6 +57,7 @@ def dask_runner(
 def local_cluster(workers: int) -> Iterator[Any]:
     with (
         tempfile.TemporaryDirectory(prefix="coopmsr-") as directory,
+        dask.config.set({"temporary-directory": directory}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=4,
@@ -66,7 +67,6 @@ def local_cluster(workers: int) -> Iterator[Any]:
             dashboard_address=None,
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=directory,
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
@@ -74,7 +74,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
 
 
 def _check_versions(client: Any) -> None:
-    for worker, found in client.run(partial(version, "coopmsr"), on_error="return").items():
+    for worker, found in client.run(_worker.version, on_error="return").items():
         if isinstance(found, str | ImportError) and found != __version__:
             raise ConfigError(f"worker {worker} lacks coopmsr {__version__}. Install it there")
 
@@ -128,7 +128,10 @@ class _Dispatcher:
             return
         if not any(map(self._has_ended, self._running)):
             if unfinished := [f for p in self._running for f in p.futures if not f.done()]:
-                with suppress(TimeoutError, distributed.client.FuturesCancelledError):
+                with (
+                    self._client.as_current(),  # `wait` takes no client, and ours is no default.
+                    suppress(TimeoutError, distributed.client.FuturesCancelledError),
+                ):
                     distributed.wait(unfinished, _POLL_SECONDS, return_when="FIRST_COMPLETED")
             elif not self._running:
                 time.sleep(_POLL_SECONDS)

@@ -12,13 +12,13 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
-import boto3
 import botocore.session
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSPreparedRequest, AWSRequest
 from botocore.config import Config as BotoConfig
 from botocore.exceptions import NoCredentialsError
 from botocore.httpsession import URLLib3Session
+from botocore.loaders import create_loader
 from botocore.utils import get_environ_proxies, parse_timestamp
 from urllib3 import BaseHTTPResponse
 
@@ -26,6 +26,7 @@ from coopmsr_s3._config import Config, NodeTable
 
 # Servers accept a signature for 15 minutes, and boto3 renews credentials 10 before they expire.
 _SIGNATURE_SECONDS = 30
+_MODELS = create_loader()  # Shared, since reading S3's description is most of a client's cost.
 
 
 class Connection:
@@ -38,7 +39,7 @@ class Connection:
         self._credentials = session.get_credentials()
         if self._credentials is None:
             raise NoCredentialsError
-        self.client = boto3.Session(botocore_session=session).client(
+        self.client = session.create_client(
             "s3",
             endpoint_url=node.endpoint,
             region_name=node.region or session.get_config_variable("region") or "us-east-1",
@@ -115,6 +116,7 @@ class Connections:
     def _session(self, profile: str | None) -> Any:
         if profile not in self._sessions:
             session = botocore.session.Session(profile=profile)
+            session.register_component("data_loader", _MODELS)
             parsers = session.get_component("response_parser_factory")
             parsers.set_parser_defaults(timestamp_parser=_parse_time)
             self._sessions[profile] = session

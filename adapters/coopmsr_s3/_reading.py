@@ -90,16 +90,16 @@ class _Reader:
         self._avoided: set[int] = set()
 
     def open(self, key: str) -> Manifest:
-        roster = self._roster
+        roster, m = self._roster, self._roster.config.code.m
+        # Up to m nodes may agree on an old version, so only more can spare the wait for the rest.
+        convincing = min(max(roster.k, m + 1), len(roster.nodes) - 1)
 
         def ask(node: Node) -> tuple[Label | None, list[Entry]]:
             return read_label(node), list_key(node, key)
 
         def agreed(answers: dict[int, tuple[Label | None, list[Entry]]]) -> bool:
             commits = record_of(key, {i: answer[1] for i, answer in answers.items()}).commits()
-            if commits:
-                return len(commits[0]) >= roster.k
-            return len(answers) >= roster.config.write_quorum
+            return (len(commits[0]) if commits else len(answers)) >= convincing
 
         answers = roster.on_each(ask, enough=agreed)
         roster.accept({index: answer[0] for index, answer in answers.items()})

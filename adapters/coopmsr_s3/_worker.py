@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from coopmsr import __version__
 from coopmsr_s3._case import Case
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
@@ -40,6 +41,10 @@ class Batch:
         self.setup = setup
         self.cases = cases
         self.rate = rate
+
+
+def version() -> str:
+    return __version__
 
 
 def mend(batch: Batch) -> list[Case]:

@@ -1,0 +1,45 @@
+"""The examples in config/ load."""
+
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from configparser import ConfigParser
+from pathlib import Path
+
+import pytest
+
+from coopmsr_cli._upkeep import repair
+from coopmsr_s3._config import load_config, parse_config
+
+EXAMPLES = Path(__file__).parents[2] / "config"
+UNITS = [EXAMPLES / "coopmsr-repair.service", EXAMPLES / "coopmsr-repair.timer"]
+
+
+def test_the_store_example_shows_the_defaults():
+    text = (EXAMPLES / "store.toml").read_text()
+    bare = {"code": {"k": 4, "m": 3}, "node": tomllib.loads(text)["node"]}
+    assert load_config(EXAMPLES / "store.toml") == parse_config(bare)
+    for key in ("prefix", "region", "profile"):
+        uncommented = tomllib.loads(text.replace(f"# {key} =", f"{key} ="))
+        assert getattr(parse_config(uncommented).node[0], key)
+
+
+def test_the_service_runs_a_valid_command():
+    units = ConfigParser()
+    units.read(UNITS)
+    _, command, *options = shlex.split(units["Service"]["ExecStart"])
+    assert command == repair.name
+    assert repair.make_context(command, options).params["limit_rate"] == 100_000_000
+    assert units["Timer"]["OnCalendar"]
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+def test_systemd_accepts_the_units(tmp_path):
+    for unit in UNITS:
+        text = unit.read_text().replace("/usr/local/bin/coopmsr", sys.executable)
+        (tmp_path / unit.name).write_text(text)
+    command = ["systemd-analyze", "verify", *tmp_path.iterdir()]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0 and "coopmsr" not in result.stderr, result.stderr

@@ -1,0 +1,152 @@
+"""A store's nodes as prefixes of one bucket, with direct access to what they hold."""
+
+import json
+import random
+import secrets
+from functools import cache
+from io import BytesIO
+
+import boto3
+from botocore.config import Config
+
+from coopmsr_s3 import Store
+from coopmsr_s3._documents import Manifest
+from coopmsr_s3._names import stem
+
+BUCKET = "tests"
+
+
+def content(size, seed=0):
+    return random.Random(f"{size} {seed}").randbytes(size)
+
+
+def keys_of(server):
+    return [server.environment[f"AWS_{name}"] for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")]
+
+
+@cache
+def client_of(endpoint):
+    config = Config(
+        request_checksum_calculation="when_required", response_checksum_validation="when_required"
+    )
+    client = boto3.Session().client("s3", "us-east-1", endpoint_url=endpoint, config=config)
+    client.create_bucket(Bucket=BUCKET)
+    return client
+
+
+class Site:
+    """`store` goes through the proxy, if there is one. All else goes straight to the server."""
+
+    def __init__(self, endpoint, proxy=None, k=4, m=3, network=(), **code):
+        self.endpoint = endpoint
+        self.proxy = proxy
+        self.client = client_of(endpoint)
+        self.k, self.m, self.n = k, m, k + m
+        self.root = secrets.token_hex(6)
+        # A loaded machine must not look like a timeout, and a dead node should not cost seconds.
+        self.network = {"timeout": 120, "attempts": 2, **dict(network)}
+        self.code = {"k": k, "m": m, "construction": "compact", "stripe_size": 65536, **code}
+        self._stores = []
+        self.store = self.open()
+
+    def config(self, endpoint=None, **code):
+        endpoint = endpoint or (self.proxy or self).endpoint
+        nodes = [
+            {"endpoint": endpoint, "bucket": BUCKET, "prefix": self.prefix(node)}
+            for node in range(self.n)
+        ]
+        return {"code": {**self.code, **code}, "network": dict(self.network), "node": nodes}
+
+    def save_config(self, path):
+        config = self.config()
+        tables = [(f"[{name}]", config[name]) for name in ("code", "network")]
+        tables += [("[[node]]", node) for node in config["node"]]
+        path.write_text(
+            "".join(
+                f"{title}\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items())
+                for title, table in tables
+            )
+        )
+        return path
+
+    def open(self, config=None, **options):
+        self._stores.append(Store(config or self.config(), **options))
+        return self._stores[-1]
+
+    def direct(self):
+        """Another client of the same store, which the proxy's faults do not reach."""
+        return self.open(self.config(self.endpoint))
+
+    def close(self):
+        for store in self._stores:
+            store.close()
+
+    def put(self, key, data, store=None):
+        return (store or self.store).put(BytesIO(data), key)
+
+    def put_empty_objects(self, keys):
+        """Faster than `put`, for tests that need many keys."""
+        self.store.init()
+        shape = {"k": self.k, "m": self.m, "stripe_size": 4096}
+        for key in keys:
+            manifest = Manifest(
+                key=key, version="1" * 32, size=0, constructions=[], checksums=[], **shape
+            )
+            for node in range(self.n):
+                self.write(node, str(manifest.name), manifest.dump())
+
+    def get(self, key, store=None, **span):
+        (store or self.store).get(key, buffer := BytesIO(), **span)
+        return buffer.getvalue()
+
+    def listing(self, prefix=""):
+        return [found.key for found in self.store.ls(prefix)]
+
+    def prefix(self, node):
+        return f"{self.root}/node-{node}/"
+
+    def names(self, node, under=""):
+        pages = self.client.get_paginator("list_objects_v2").paginate(
+            Bucket=BUCKET, Prefix=self.prefix(node) + under
+        )
+        start = len(self.prefix(node))
+        return [item["Key"][start:] for page in pages for item in page.get("Contents", ())]
+
+    def shard(self, key, stripe=0, node=0):
+        """The name of a shard of the newest version that this node holds."""
+        names = self.names(node, f"shards/{stem(key)}")
+        return max(name for name in names if name.endswith(f".stripe-{stripe}"))
+
+    def manifest(self, key, node=0):
+        return max(self.names(node, f"manifests/{stem(key)}"))
+
+    def read(self, node, name):
+        return self.client.get_object(Bucket=BUCKET, Key=self.prefix(node) + name)["Body"].read()
+
+    def write(self, node, name, data):
+        self.client.put_object(Bucket=BUCKET, Key=self.prefix(node) + name, Body=data)
+
+    def delete(self, node, name):
+        self.client.delete_object(Bucket=BUCKET, Key=self.prefix(node) + name)
+
+    def spoil(self, node, name):
+        """Change every byte, so that any range of it is wrong."""
+        self.write(node, name, bytes(byte ^ 0x55 for byte in self.read(node, name)))
+
+    def empty(self, *nodes):
+        for node in nodes:
+            for name in self.names(node):
+                self.delete(node, name)
+
+    def snapshot(self, *nodes):
+        return {
+            node: {name: self.read(node, name) for name in self.names(node)}
+            for node in nodes or range(self.n)
+        }
+
+    def restore(self, snapshot):
+        for node, objects in snapshot.items():
+            for name in set(self.names(node)) - set(objects):
+                self.delete(node, name)
+            for name, data in objects.items():
+                self.write(node, name, data)
