@@ -1,0 +1,32 @@
+"""The S3 store on a real SeaweedFS, which shares this machine. It needs 15 GB of temporary space.
+
+python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing]
+"""
+
+import argparse
+
+from benchmarks.store import overhead, repair_time, size
+
+
+def main() -> None:
+    parts = {
+        "repair": lambda: repair_time.compare(options.only, options.rate),
+        "requests": overhead.requests,
+        "dispatch": overhead.dispatch,
+        "memory": size.memory,
+        "listing": size.listing,
+    }
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="|".join(parts))
+    parser.add_argument("--rate", type=float, default=125e6, help="of the link, in bytes a second")
+    parser.add_argument("--only", default="", help="for repair, a pattern such as '8.4 limited'")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    for name in options.parts or parts:
+        parts[name]()
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()
