@@ -63,7 +63,8 @@ class IsalStripe:
             ffi.new("char *[]", [*map(ffi.from_buffer, s)]) for s in (inputs, outputs)
         )
         multiply, length, k, count = self.isal.multiply, self.length, self.k, len(outputs)
-        return lambda: multiply(length, k, count, tables, sources, targets)
+        # The pointer arrays do not keep their buffers alive, so the call must.
+        return lambda _=(inputs, outputs): multiply(length, k, count, tables, sources, targets)
 
     def rebuilder(self, count: int) -> Callable[[], None]:
         """Rebuilds that many data shards from k whole ones; which ones makes no difference."""
