@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
-SOURCES := pyproject.toml setup.py $(wildcard plugin/csrc/*.[ch] plugin/csrc/*.py plugin/coopmsr/driver/*.c)
+SOURCES := pyproject.toml setup.py plugin/csrc/build.py $(shell find plugin -name '*.[ch]')
 
 .PHONY: demo test certify bench lint setup clean
 

@@ -1,27 +1,34 @@
 """The codec: bytes in, bytes out."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
-from typing import Any
+from typing import Any, TypeVar
 
 from coopmsr._arguments import (
     Buffer,
     Pointer,
     byte_count,
-    from_buffer,
     mapping,
     node_set,
-    output,
     outputs,
     readable,
-    unfilled_bytes,
     writable,
 )
-from coopmsr._errors import LengthError, NodeError, TooFewShardsError
-from coopmsr._kernel import fail, ffi, lib
+from coopmsr._errors import BufferUseError, LengthError, NodeError, TooFewShardsError
+from coopmsr._kernel import builtin, fail, ffi, lib
 from coopmsr._repair import RepairPlan, cached_plan
 from coopmsr._shape import auto_ladder, shape_of
 from coopmsr._solving import decoder, encoder, from_shards
+
+Result = TypeVar("Result")
+
+# In `_binding.c`. They give None unless their arguments are sound and of the plainest types.
+_encode, _decode = (builtin(lib.coop_code_method(index), decoder, fail) for index in (0, 1))
+
+
+def _settled(result: Result | None) -> Result:
+    if result is None:
+        raise BufferUseError("a buffer changed its length during the call")
+    return result
 
 
 class Code:
@@ -96,24 +103,11 @@ class Code:
         The first k are the data, padded with zeros. One that already is its own slice of `data`
         is not copied.
         """
-        shape = self._shape
-        source = readable(data, None, "data")
-        shard_size = shape.shard_size(len(source))
-        if out is None:
-            shards = [unfilled_bytes(None, shard_size) for _ in range(shape.n)]
-            pointers = [*map(from_buffer, shards), ffi.NULL]
-        else:
-            shards = list(out) if isinstance(out, Iterable) else []
-            if len(shards) != shape.n:
-                raise NodeError(f"out must be a list of {shape.n} buffers, one for each node")
-            pointers = [*map(writable, shards, repeat(shard_size), range(shape.n)), ffi.NULL]
-        program = encoder(shape)
-        status = lib.coop_encode(
-            program.handle, source, len(source), pointers, shard_size, ffi.NULL
-        )
-        if status:
-            raise fail(status)
-        return shards
+        program = encoder(self._shape)
+        shards: list[Buffer] | None = _encode(program, data, out)
+        if shards is None:
+            shards = _encode(program, *self._plain_encode(data, out))
+        return _settled(shards)
 
     def decode(self, shards: Mapping[int, Buffer], size: int, out: Buffer | None = None) -> Buffer:
         """The original `size` bytes, from any k or more shards by node: new `bytes`, or `out`.
@@ -121,18 +115,10 @@ class Code:
         A data shard that already is its own slice of `out` is not copied.
         """
         shape = self._shape
-        size = byte_count(size, "size")
-        present, pointers, shard_size = self._inputs(shards)
-        if shard_size != shape.shard_size(size):
-            raise LengthError(
-                f"size {size} has shards of {shape.shard_size(size)} bytes under {self!r}, "
-                f"but these have {shard_size}"
-            )
-        data, target = output(out, size)
-        program = decoder(shape, present)
-        if status := lib.coop_decode(program.handle, target, size, pointers, shard_size, ffi.NULL):
-            raise fail(status)
-        return data
+        data = _decode(shape, shape.k, shape.n, shards, size, out)
+        if data is None:
+            data = _decode(shape, shape.k, shape.n, *self._plain_decode(shards, size, out))
+        return _settled(data)
 
     def reconstruct(
         self,
@@ -167,6 +153,32 @@ class Code:
                 f"{gone} nodes are lost or unavailable, and {self!r} survives at most {shape.m}"
             )
         return cached_plan(shape, lost, unavailable, shard_size)
+
+    def _plain_encode(self, data: Buffer, out: Sequence[Buffer] | None) -> tuple[Any, ...]:
+        """Names the fault in these arguments, or gives them in the types that C takes."""
+        source = readable(data, None, "data")
+        if out is not None:
+            out = list(out) if isinstance(out, Iterable) else []
+            if len(out) != self.n:
+                raise NodeError(f"out must be a list of {self.n} buffers, one for each node")
+            for node, shard in enumerate(out):
+                writable(shard, self.shard_size(len(source)), node)
+        return ffi.buffer(source), out
+
+    def _plain_decode(
+        self, shards: Mapping[int, Buffer], size: int, out: Buffer | None
+    ) -> tuple[Any, ...]:
+        """As `_plain_encode`."""
+        size = byte_count(size, "size")
+        present, pointers, shard_size = self._inputs(shards)
+        if shard_size != self.shard_size(size):
+            raise LengthError(
+                f"size {size} has shards of {self.shard_size(size)} bytes under {self!r}, "
+                f"but these have {shard_size}"
+            )
+        if out is not None:
+            writable(out, size)
+        return {node: ffi.buffer(pointers[node]) for node in present}, size, out
 
     def _whole_symbols(self, shard_size: int) -> int:
         if shard_size % self._shape.subpacketization:

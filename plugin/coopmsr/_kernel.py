@@ -1,13 +1,15 @@
 """Loads the C library, and chooses among its instruction sets."""
 
+import ctypes
 import os
 import warnings
 from itertools import count, takewhile
+from typing import Any
 
 from coopmsr._errors import BufferUseError, KernelError
 from coopmsr._native import ffi, lib
 
-__all__ = ["active_kernel", "available_kernels", "fail", "ffi", "lib", "use_kernel"]
+__all__ = ["active_kernel", "available_kernels", "builtin", "fail", "ffi", "lib", "use_kernel"]
 
 
 def available_kernels() -> tuple[str, ...]:
@@ -36,6 +38,13 @@ def fail(status: int) -> Exception:
     if status == lib.COOP_NO_MEMORY:
         return MemoryError("no memory for the kernel's scratch space")
     return RuntimeError(f"coopmsr built a problem that it cannot solve (status {status})")
+
+
+def builtin(definition: Any, *hooks: object) -> Any:
+    """A built-in function made from a binding's PyMethodDef, since cffi cannot pass objects."""
+    create = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    address = int(ffi.cast("uintptr_t", definition))
+    return create(("PyCFunction_NewEx", ctypes.pythonapi))(address, hooks, None)
 
 
 lib.coop_init()

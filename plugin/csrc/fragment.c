@@ -33,13 +33,6 @@ static inline uint64_t get(const char *field, int bytes)
 
 size_t fragment_header_size(int n) { return AT_DIGESTS + 8 * (size_t)n; }
 
-size_t fragment_shard_size(const coop_program *program, uint64_t size)
-{
-    const coop_problem *problem = program->problem;
-    size_t symbols = subpacketization(problem), row = symbols * (size_t)(problem->n - problem->r);
-    return size > SIZE_MAX / 2 ? SIZE_MAX : (size_t)((size + row - 1) / row * symbols);
-}
-
 static void write_header(char *fragment, int index, const char *model, size_t size)
 {
     memmove(fragment + AT_CONSTRUCTION, model + AT_CONSTRUCTION, size - AT_CONSTRUCTION);
@@ -93,7 +86,7 @@ int fragments_encode(const coop_program *program, int construction, const char *
     uint64_t digests[MAX_POINTS];
     for (int node = 0; node <= n; node++)
         shards[node] = node < n ? fragments[node] + header : NULL;
-    int status = coop_encode(program, data, size, shards, fragment_shard_size(program, size), digests);
+    int status = coop_encode(program, data, size, shards, stripe_shard_size(program, size), digests);
     if (status != COOP_OK)
         return status;
 

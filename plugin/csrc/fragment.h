@@ -17,8 +17,6 @@ typedef struct {
 } fragment_set;
 
 size_t fragment_header_size(int n);
-/* The length of each shard of `size` bytes of data, or SIZE_MAX if that is absurd. */
-size_t fragment_shard_size(const coop_program *program, uint64_t size);
 
 /* Returns 0 on any doubt about a header, or if fewer than k indexes are present. */
 int fragments_gather(fragment_set *set, int k, int m, char *const *fragments, size_t count,

@@ -14,7 +14,7 @@
 
 #define UNROLLED _Pragma("GCC unroll 4")
 
-enum { PREFETCH_DISTANCE = 512 };
+enum { PREFETCH_DISTANCE = 384 };
 
 #ifndef HAS_MASKS
 INLINE vec load_part(const uint8_t *from, size_t size)

@@ -8,6 +8,13 @@ uint64_t (*stripe_hash)(const void *, size_t);
 
 void coop_use_hash(uint64_t (*hash)(const void *, size_t)) { stripe_hash = hash; }
 
+size_t stripe_shard_size(const coop_program *program, uint64_t size)
+{
+    const coop_problem *problem = program->problem;
+    size_t symbols = subpacketization(problem), row = symbols * (size_t)(problem->n - problem->r);
+    return size > SIZE_MAX / 2 ? SIZE_MAX : (size_t)((size + row - 1) / row * symbols);
+}
+
 /* How much of data shard `node` is data and not padding. */
 static size_t data_in_shard(int node, size_t size, size_t shard_size)
 {

@@ -13,4 +13,7 @@ static inline size_t subpacketization(const coop_problem *problem)
     return symbols;
 }
 
+/* The length of each shard of `size` bytes of data, or SIZE_MAX if that is absurd. */
+size_t stripe_shard_size(const coop_program *program, uint64_t size);
+
 #endif

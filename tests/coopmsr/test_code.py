@@ -4,14 +4,26 @@ import array
 import doctest
 import mmap
 import pickle
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import combinations
+from types import MappingProxyType
 
 import numpy as np
 import pytest
 
-from coopmsr import BufferUseError, Code, LengthError, NodeError, TooFewShardsError, _code, _program
+from coopmsr import (
+    BufferUseError,
+    Code,
+    CoopMSRError,
+    LengthError,
+    NodeError,
+    TooFewShardsError,
+    _code,
+    _program,
+)
 from tests.coopmsr.support import cooperate, fetch, random_bytes, stripe
 
 CODE = Code(4, 3, "compact")
@@ -96,6 +108,34 @@ def test_callers_buffers_are_used_without_a_copy():
     assert whole == data
 
 
+def test_other_containers_give_the_same_bytes():
+    out = tuple(bytearray(SHARD) for _ in range(7))
+    assert CODE.encode(DATA, iter(out)) == list(out) == SHARDS
+    gapped = {j: np.repeat(np.frombuffer(s, np.uint8), 2)[::2] for j, s in KEPT.items()}
+    for shards in (MappingProxyType(KEPT), dict(reversed(KEPT.items())), gapped):
+        assert CODE.decode(shards, np.int64(SIZE), bytearray(SIZE)) == DATA
+    assert CODE.decode(dict.fromkeys(KEPT, array.array("B")), 0) == b""
+
+
+def test_no_call_keeps_a_buffer():
+    data, spare = bytearray(DATA), bytearray(SIZE + 1)
+    shards = [bytearray(shard) for shard in SHARDS]
+    kept = {node: shards[node] for node in KEPT}
+    buffers = [data, spare, *shards]
+    before = [*map(sys.getrefcount, buffers)]
+    for call in (
+        lambda: CODE.encode(data, shards),
+        lambda: CODE.encode(data, [*shards[:6], spare]),
+        lambda: CODE.encode(data, [*shards[:6], shards[0]]),
+        lambda: CODE.decode(kept, SIZE, data),
+        lambda: CODE.decode(kept, SIZE, spare),
+        lambda: CODE.decode(kept | {0: spare}, SIZE),
+    ):
+        with suppress(CoopMSRError):
+            call()
+    assert [*map(sys.getrefcount, buffers)] == before
+
+
 def test_threads_share_a_code_while_its_cache_churns(monkeypatch):
     monkeypatch.setattr(_program, "MAX_CACHE_BYTES", 100_000)
     code = Code(5, 4)
@@ -151,6 +191,9 @@ def output_over_a_shard():
         (lambda: CODE.decode(dict.fromkeys(KEPT, b"odd"), 3), LengthError, "multiple of 27"),
         (lambda: CODE.decode(KEPT, SIZE + 2), LengthError, "but these have"),
         (lambda: CODE.decode(KEPT, 2**80), LengthError, "but these have"),
+        (lambda: CODE.decode(KEPT, 2**62), LengthError, "but these have"),
+        (lambda: CODE.decode(KEPT | {False: SHARDS[0]}, SIZE), NodeError, "not False"),
+        (lambda: CODE.decode(KEPT, SIZE, DATA), BufferUseError, "out must be a writable"),
         (lambda: CODE.decode(KEPT, -1), LengthError, "size must be an integer"),
         (lambda: CODE.decode(KEPT, SIZE, bytearray(SIZE + 1)), LengthError, "out must have"),
         (lambda: CODE.reconstruct(KEPT, [1]), NodeError, "among the shards given"),

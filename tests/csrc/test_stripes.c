@@ -76,7 +76,7 @@ static void check_size(size_t size, size_t max_bytes)
 {
     solver s;
     compile(&s, PARITY, PARITY, max_bytes);
-    size_t length = fragment_header_size(N) + fragment_shard_size(s.program, size);
+    size_t length = fragment_header_size(N) + stripe_shard_size(s.program, size);
     char *data = malloc(size), *fragments[N];
     for (size_t i = 0; i < size; i++)
         data[i] = (char)random_byte();

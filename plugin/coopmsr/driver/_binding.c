@@ -3,19 +3,14 @@
  *
  * `hooks`, the `self` of each call, is (program_for, exception for no memory); see _fast.py.
  * decode and rebuild return None on any doubt, and leave the explaining to Python. */
-#ifndef Py_LIMITED_API
-#define Py_LIMITED_API 0x030B0000
-#endif
-#include <Python.h>
-
+#include "../_binding.h"
 #include "fragment.h"
 
 enum { ABSENT, PRESENT, WANTED };
 enum { KEY_FIELDS = 3 };
 
 typedef struct {
-    Py_buffer views[MAX_POINTS];
-    Py_ssize_t held;
+    borrowed held;
     fragment_set set;
     uint8_t key[KEY_FIELDS + MAX_POINTS]; /* construction, k, m, and each node's state */
     PyObject *owner;                      /* keeps the program alive */
@@ -26,30 +21,6 @@ static PyObject *no_memory(PyObject *hooks)
 {
     PyErr_SetString(PyTuple_GetItem(hooks, 1), "no memory for this segment");
     return NULL;
-}
-
-static const coop_program *program_of(PyObject *owner)
-{
-    static PyObject *name;
-    if (!name && !(name = PyUnicode_InternFromString("address")))
-        return NULL;
-    PyObject *address = PyObject_GetAttr(owner, name);
-    const coop_program *program = address ? PyLong_AsVoidPtr(address) : NULL;
-    Py_XDECREF(address);
-    return program;
-}
-
-static PyObject *unfilled_list(int count, size_t size, char **contents)
-{
-    PyObject *list = PyList_New(count);
-    for (int i = 0; list && i < count; i++) {
-        PyObject *item = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
-        if (item && !PyList_SetItem(list, i, item))
-            contents[i] = PyBytes_AsString(item);
-        else
-            Py_CLEAR(list);
-    }
-    return list;
 }
 
 static PyObject *outcome(PyObject *hooks, PyObject *result, int status)
@@ -68,22 +39,17 @@ static int open_request(request *r, int k, int m, PyObject *list)
 {
     char *fragments[MAX_POINTS];
     Py_ssize_t count = PyList_Size(list);
-    r->held = 0;
+    r->held.count = 0;
     r->owner = NULL;
     if (count < 1 || count > MAX_POINTS)
         return 0;
-    while (r->held < count) {
-        Py_buffer *view = &r->views[r->held];
-        PyObject *item = PyList_GetItem(list, r->held);
-        if (!item || PyObject_GetBuffer(item, view, PyBUF_SIMPLE)) {
-            PyErr_Clear();
+    for (Py_ssize_t i = 0; i < count; i++) {
+        const Py_buffer *view = borrow(&r->held, PyList_GetItem(list, i), PyBUF_SIMPLE);
+        if (!view || view->len != r->held.views[0].len)
             return 0;
-        }
-        fragments[r->held++] = view->buf;
-        if (view->len != r->views[0].len)
-            return 0;
+        fragments[i] = view->buf;
     }
-    if (!fragments_gather(&r->set, k, m, fragments, (size_t)count, (size_t)r->views[0].len))
+    if (!fragments_gather(&r->set, k, m, fragments, (size_t)count, (size_t)r->held.views[0].len))
         return 0;
     r->key[0] = (uint8_t)r->set.construction;
     r->key[1] = (uint8_t)k;
@@ -100,15 +66,13 @@ static int find_program(request *r, PyObject *hooks)
     r->owner = key ? PyObject_CallFunctionObjArgs(PyTuple_GetItem(hooks, 0), key, NULL) : NULL;
     Py_XDECREF(key);
     r->program = r->owner && r->owner != Py_None ? program_of(r->owner) : NULL;
-    return r->program && fragment_shard_size(r->program, r->set.size) == r->set.shard_size;
+    return r->program && stripe_shard_size(r->program, r->set.size) == r->set.shard_size;
 }
 
 static PyObject *close_request(request *r, PyObject *result)
 {
-    while (r->held)
-        PyBuffer_Release(&r->views[--r->held]);
     Py_XDECREF(r->owner);
-    return result || PyErr_Occurred() ? result : Py_NewRef(Py_None);
+    return give_back(&r->held, result);
 }
 
 static int mark_wanted(request *r, PyObject *indexes)
@@ -136,7 +100,7 @@ static PyObject *encode(PyObject *hooks, PyObject *arguments)
         char *fragments[MAX_POINTS];
         int n = program->problem->n;
         size_t size = (size_t)data.len;
-        size_t length = fragment_header_size(n) + fragment_shard_size(program, size);
+        size_t length = fragment_header_size(n) + stripe_shard_size(program, size);
         if ((result = unfilled_list(n, length, fragments))) {
             Py_BEGIN_ALLOW_THREADS
             status = fragments_encode(program, construction, data.buf, size, fragments);
@@ -182,7 +146,7 @@ static PyObject *rebuild(PyObject *hooks, PyObject *arguments)
     if (!open_request(&r, k, m, fragments) || (count = mark_wanted(&r, indexes)) < 0 ||
         !find_program(&r, hooks))
         return close_request(&r, NULL);
-    if ((result = unfilled_list(count, (size_t)r.views[0].len, rebuilt))) {
+    if ((result = unfilled_list(count, (size_t)r.held.views[0].len, rebuilt))) {
         Py_BEGIN_ALLOW_THREADS
         status = fragments_rebuild(r.program, &r.set, rebuilt);
         Py_END_ALLOW_THREADS

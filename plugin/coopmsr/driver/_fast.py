@@ -4,7 +4,6 @@
 checksums. The driver then examines them one by one.
 """
 
-import ctypes
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from pyeclib.ec_iface import ECOutOfMemory
 
 from coopmsr._arguments import Buffer
 from coopmsr._errors import ShapeError
-from coopmsr._kernel import ffi, lib
+from coopmsr._kernel import builtin, lib
 from coopmsr._program import Program, cached
 from coopmsr._shape import shape_of
 from coopmsr._solving import from_shards
@@ -40,13 +39,7 @@ def _program_for(key: bytes) -> Program | None:
 
 
 def _method(index: int) -> Any:
-    """A built-in function made from the binding's table, since cffi cannot pass objects."""
-    signature = ctypes.PYFUNCTYPE(
-        ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
-    )
-    definition = int(ffi.cast("uintptr_t", lib.coop_driver_method(index)))
-    hooks = (_program_for, ECOutOfMemory)
-    return signature(("PyCFunction_NewEx", ctypes.pythonapi))(definition, hooks, None)
+    return builtin(lib.coop_driver_method(index), _program_for, ECOutOfMemory)
 
 
 _hash = c_function()
