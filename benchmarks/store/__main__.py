@@ -1,4 +1,4 @@
-"""The S3 store on a real SeaweedFS, which shares this machine. It needs 15 GB of temporary space.
+"""The S3 store on a real SeaweedFS, which shares this machine. It needs 20 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing]
 """
@@ -18,7 +18,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
-    parser.add_argument("--rate", type=float, default=125e6, help="of the link, in bytes a second")
+    parser.add_argument("--rate", type=float, default=62.5e6, help="of the link, bytes a second")
     parser.add_argument("--only", default="", help="for repair, a pattern such as '8.4 limited'")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

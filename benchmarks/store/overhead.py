@@ -47,7 +47,7 @@ def requests() -> None:
 def dispatch() -> None:
     """Small stripes, sent one to a task as large ones are, leave only the job's own work."""
     with server() as endpoint, patch.object(_cluster, "_BATCH_STRIPES", 1):
-        site, lost = new_site(endpoint, 8, 4, "compact", stripe_size=4096), (0, 1)
+        site, lost = new_site(endpoint, 8, 4, "compact", stripe_size=4096), (8, 9)
         site.put("file", content(STRIPES * 4096))
         config = with_replacements(site, lost)
         with (

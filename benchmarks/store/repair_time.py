@@ -8,6 +8,8 @@ from itertools import combinations
 from statistics import mean
 from typing import NamedTuple
 
+import psutil
+
 from benchmarks.store.link import link
 from benchmarks.store.rig import (
     MIB,
@@ -22,15 +24,15 @@ from coopmsr_s3 import Store
 from tests.coopmsr_s3.site import Site
 
 SIZE, STRIPE = 1024 * MIB, 256 * MIB
-# k, m, and how many single nodes and pairs are timed. These divide the whole sets evenly.
-SHAPES = [(8, 4, 3, 11), (4, 3, 7, 7), (10, 4, 7, 7)]
+# k, m, and how many single nodes and pairs are timed. At 8+4 these stand for all, in proportion.
+SHAPES = [(8, 4, 3, 11), (4, 3, 3, 4), (10, 4, 3, 4)]
 DELAYS = {"limited": 0.0, "limited, +20 ms": 0.02, "unlimited": None}
-RS_RUNS = 3  # Any loss costs Reed-Solomon the same k shards.
 
 
 class Run(NamedTuple):
     seconds: float
     cpu_seconds: float
+    machine_busy: float
     bytes_read: int
     requests: int
 
@@ -48,27 +50,29 @@ def spread(code: Code, size: int, count: int) -> list[tuple[int, ...]]:
 
 def timed_repair(site: Site, endpoint: str, lost: tuple[int, ...]) -> Run:
     config = with_replacements(site, lost, endpoint)
+    psutil.cpu_percent()
     start, cpu_start = time.perf_counter(), time.process_time()
     with Store(config) as store:
         report = store.repair()
     seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+    busy = psutil.cpu_percent()
     require_rebuilt(site, config, lost, report)
-    return Run(seconds, cpu_seconds, report.bytes_read, report.requests)
+    return Run(seconds, cpu_seconds, busy, report.bytes_read, report.requests)
 
 
 def describe(runs: Sequence[Run]) -> str:
-    seconds, cpu, size, requests = map(mean, zip(*runs, strict=True))
+    seconds, cpu, busy, size, requests = map(mean, zip(*runs, strict=True))
     return (
         f"{seconds:5.2f} s ({min(runs).seconds:.2f} to {max(runs).seconds:.2f}), CPU {cpu:.2f} s, "
-        f"{size / MIB:.0f} MiB in {requests:.0f} GETs"
+        f"{size / MIB:.0f} MiB in {requests:.0f} GETs, machine {busy:.0f}% busy"
     )
 
 
 def compare_on(sites: dict[str, Site], endpoint: str, losses: Sequence[tuple[int, ...]]) -> None:
     runs: dict[str, list[Run]] = {name: [] for name in sites}
-    with_rs = {i * len(losses) // RS_RUNS for i in range(RS_RUNS)}
     for position, lost in enumerate(losses):
-        for name in sites if position in with_rs else ["auto"]:
+        # Any loss costs Reed-Solomon the same k shards, so it runs once in every four.
+        for name in sites if position % 4 == 1 else ["auto"]:
             runs[name].append(timed_repair(sites[name], endpoint, lost))
     rs, auto = (Run(*map(mean, zip(*runs[name], strict=True))) for name in ("rs", "auto"))
     print(
@@ -84,16 +88,18 @@ def compare(only: str, rate: float) -> None:
     with random_file(SIZE) as file:
         for k, m, singles, pairs in SHAPES:
             code = Code.auto(k, m, STRIPE, min_symbol=16 << 10)
-            for kind, delay in DELAYS.items():
-                if not re.search(only, f"{k}+{m} {kind}"):
-                    continue
-                print(f"{k}+{m} {code.construction}, {kind}")
-                # A new server each time gives back the space of the rebuilt shards.
-                with server() as direct:
-                    sites = {name: new_site(direct, k, m, name) for name in ("rs", "auto")}
-                    for site in sites.values():
-                        site.store.put(file, "file")
-                        site.close()
+            kinds = [kind for kind in DELAYS if re.search(only, f"{k}+{m} {kind}")]
+            if not kinds:
+                continue
+            # A new server for each shape gives back the space of the rebuilt shards.
+            with server() as direct:
+                sites = {name: new_site(direct, k, m, name) for name in ("rs", "auto")}
+                for site in sites.values():
+                    site.store.put(file, "file")
+                    site.close()
+                for kind in kinds:
+                    print(f"{k}+{m} {code.construction}, {kind}")
+                    delay = DELAYS[kind]
                     with nullcontext(direct) if delay is None else link(direct, rate, delay) as to:
                         compare_on(sites, to, spread(code, 1, singles))
                         compare_on(sites, to, spread(code, 2, pairs))
