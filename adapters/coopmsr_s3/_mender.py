@@ -21,12 +21,13 @@ from coopmsr_s3._ranges import download
 from coopmsr_s3._reports import Problem
 from coopmsr_s3._roster import unreachable
 from coopmsr_s3._shards import bad_shard, misplaced, read_verified, reconstruct_verified
-from coopmsr_s3._threads import Budget
+from coopmsr_s3._threads import Budget, Gate
 
 STRIPES_AT_ONCE = 16
 _DOWNLOAD_BYTES = 96 << 20
 _UPLOAD_BYTES = 64 << 20
 
+_Bytes = bytes | memoryview
 _Shards = dict[int, memoryview]
 
 
@@ -36,7 +37,7 @@ class Half:
 
     case: Case
     newcomer: Newcomer
-    data: Mapping[int, bytes | memoryview] | None
+    data: Mapping[int, _Bytes] | None
     message: bytes | None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -47,7 +48,8 @@ class Half:
 
 class Mender:
     """Safe under threads. A stripe keeps its place in the download budget until it has one in the
-    upload budget, so the stages of different stripes overlap while memory stays fixed.
+    upload budget, so the stages of different stripes overlap while memory stays fixed. During its
+    arithmetic the next download gets only a head start, so two stripes' reads are never held whole.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Mender:
         self._throttle = throttle
         self._downloads = Budget(_DOWNLOAD_BYTES)
         self._uploads = Budget(_UPLOAD_BYTES)
+        self._arithmetic = Gate()
 
     def mend(self, case: Case) -> Case:
         """Do all that can be done for a stripe in this process."""
@@ -90,17 +93,21 @@ class Mender:
         return case
 
     def _repair(self, case: Case, plan: RepairPlan) -> None:
-        with ExitStack() as upload_place:
+        with ExitStack() as upload_place, ExitStack() as arithmetic:
             with self._downloads.hold(plan.bytes_read):
                 fetched = self._download(case, readers_of(plan))
                 if not fetched:
                     return
                 upload_place.enter_context(self._uploads.hold(len(plan.lost) * plan.shard_size))
-            self._upload(case, _verified(case, _rebuild(case, plan, fetched)))
+                if 2 * plan.bytes_read > _DOWNLOAD_BYTES:
+                    arithmetic.enter_context(self._arithmetic.shut())
+            shards = _rebuild(case, plan, fetched)
+            arithmetic.close()
+            self._upload(case, _verified(case, shards))
 
     def _download(self, case: Case, readers: Sequence[Newcomer | RepairPlan]) -> list[_Shards]:
         """Each reader's data, or nothing if a helper failed."""
-        meter, reads = Meter(self._throttle), [reader.reads for reader in readers]
+        meter, reads = Meter(self._throttle, self._arithmetic), [reader.reads for reader in readers]
         fetched, errors = download(self._nodes, case.stripe, reads, self._merge_gap, meter)
         _count(case, meter)
         for index, error in errors.items():
@@ -178,16 +185,17 @@ def _rebuild(case: Case, plan: RepairPlan, fetched: list[_Shards]) -> _Shards:
         plan.rebuild(fetched.pop(), out=shards)
         return shards
     newcomers = list(plan.newcomers.values())
-    messages = {new.partner: new.message(fetched[i]) for i, new in enumerate(newcomers)}
+    messages = {
+        new.partner: new.message(fetched[i], out=allocate(new.message_size))
+        for i, new in enumerate(newcomers)
+    }
     shards = {}
     for newcomer in newcomers:
         shards |= _finish(case, newcomer, fetched.pop(0), messages.pop(newcomer.node))
     return shards
 
 
-def _finish(
-    case: Case, newcomer: Newcomer, data: Mapping[int, bytes | memoryview], message: bytes
-) -> _Shards:
+def _finish(case: Case, newcomer: Newcomer, data: Mapping[int, _Bytes], message: _Bytes) -> _Shards:
     case.work.bytes_exchanged += len(message)
     shard = allocate(case.stripe.shard_size)
     newcomer.finish(data, message, out=shard)

@@ -3,7 +3,10 @@
 import threading
 import time
 
+from coopmsr_s3._threads import Gate
+
 _BURST_SECONDS = 0.05
+_HEAD_START = 24 << 20
 
 
 class Cancelled(Exception):
@@ -28,14 +31,18 @@ class Throttle:
 
 
 class Meter:
-    """Counts every request sent and every byte received, in failed attempts too."""
+    """Counts every request sent and every byte received, in failed attempts too.
 
-    def __init__(self, throttle: Throttle | None = None) -> None:
+    Past a head start, the download pauses while `gate` is shut.
+    """
+
+    def __init__(self, throttle: Throttle | None = None, gate: Gate | None = None) -> None:
         self.requests = 0
         self.received = 0
         self.started = self.last_progress = time.monotonic()
         self.cancelled = False
         self._throttle = throttle
+        self._gate = gate
         self._lock = threading.Lock()
 
     def count_request(self) -> None:
@@ -52,3 +59,5 @@ class Meter:
             raise Cancelled
         if self._throttle:
             self._throttle.pay(amount)
+        if self._gate and self.received > _HEAD_START:
+            self._gate.wait()

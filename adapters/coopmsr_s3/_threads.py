@@ -93,3 +93,26 @@ class Budget:
             with self._freed:
                 self._used -= amount
                 self._freed.notify()
+
+
+class Gate:
+    """Open while nobody holds it shut."""
+
+    def __init__(self) -> None:
+        self._holders = 0
+        self._opened = threading.Condition()
+
+    @contextmanager
+    def shut(self) -> Iterator[None]:
+        with self._opened:
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._opened:
+                self._holders -= 1
+                self._opened.notify_all()
+
+    def wait(self) -> None:
+        with self._opened:
+            self._opened.wait_for(lambda: not self._holders)

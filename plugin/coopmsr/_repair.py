@@ -142,17 +142,17 @@ class Newcomer(_Reader):
         """The length of what `message` returns."""
         return self._sent
 
-    def message(self, data: Mapping[int, Buffer]) -> bytes:
-        """What to send the partner, from this newcomer's own reads."""
+    def message(self, data: Mapping[int, Buffer], out: Buffer | None = None) -> Buffer:
+        """What to send the partner, from this newcomer's own reads: new `bytes`, or `out`."""
         pointers = self._pointers(data)
-        message, target = output(None, self._sent)
+        message, target = output(out, self._sent)
         if self._half:
             pointers[self._node if self._half.type_ii else self.partner] = target
             message_writer(self._scheme, self._node).run(pointers, self._symbol_size)
         elif self._parts:
             pointers[self.partner] = target
             from_reads(self._scheme, (self.partner,)).run(pointers, self._symbol_size)
-        return message  # type: ignore[no-any-return]
+        return message
 
     def finish(
         self, data: Mapping[int, Buffer], message: Buffer, out: Buffer | None = None

@@ -108,6 +108,14 @@ def test_callers_buffers_are_used_without_a_copy():
     assert whole == data
 
 
+@pytest.mark.parametrize("pair", [(0, 1), (0, 6)])
+def test_newcomers_write_messages_into_callers_buffers(pair):
+    for newcomer in CODE.plan_repair(pair, SHARD).newcomers.values():
+        data, out = fetch(SHARDS, newcomer.reads), bytearray(newcomer.message_size)
+        assert newcomer.message(data, out=out) is out
+        assert out == newcomer.message(data)
+
+
 def test_other_containers_give_the_same_bytes():
     out = tuple(bytearray(SHARD) for _ in range(7))
     assert CODE.encode(DATA, iter(out)) == list(out) == SHARDS

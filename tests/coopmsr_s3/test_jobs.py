@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from coopmsr_s3 import ArgumentError, _job, _mender
+from coopmsr_s3 import ArgumentError, _job, _mender, _meter, _threads
 from coopmsr_s3._names import parse_name
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -135,3 +135,29 @@ def test_a_put_between_two_listings_is_not_taken_for_loss(site):
         site.put("file", DATA, site.direct())
         gate.open()
     assert (check.result().healthy, check.result().problems) == (1, [])
+
+
+def test_the_next_download_gets_only_a_head_start_on_the_arithmetic(site, monkeypatch):
+    site.put("file", DATA)
+    whole = site.snapshot(0)
+    site.empty(0)
+    monkeypatch.setattr(_mender, "_DOWNLOAD_BYTES", 1)
+    monkeypatch.setattr(_meter, "_HEAD_START", 0)
+    paused, overlapped = threading.Event(), []
+    wait, rebuild = _threads.Gate.wait, _mender._rebuild
+
+    def noting_wait(gate):
+        if gate._holders:
+            paused.set()
+        wait(gate)
+
+    def slow_rebuild(*arguments):
+        if not overlapped:
+            overlapped.append(paused.wait(60))
+        return rebuild(*arguments)
+
+    monkeypatch.setattr(_threads.Gate, "wait", noting_wait)
+    monkeypatch.setattr(_mender, "_rebuild", slow_rebuild)
+    assert site.store.repair().health == "healthy"
+    assert overlapped == [True]
+    assert site.snapshot(0) == whole
