@@ -4,8 +4,8 @@
 
 #include "gf.h"
 
-/* The largest set of any listed covering has 26 symbols. */
-enum { MAX_SET = 48 };
+/* The largest set of any listed covering, at 6+4. A test decodes each covering's largest. */
+enum { MAX_SET = 66 };
 
 static const op_sum nothing;
 

@@ -1,7 +1,7 @@
 """Every erasure pattern decodes, and every node and pair repairs within its budget."""
 
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, product
 from statistics import mean
 
 import pytest
@@ -51,6 +51,34 @@ def test_every_erasure_pattern_decodes(code):
             kept = {node: shard for node, shard in enumerate(shards) if node not in lost}
             assert code.decode(kept, len(data)) == data, lost
             assert code.reconstruct(kept, lost) == {node: shards[node] for node in lost}
+
+
+def largest_coupled_set(groups, lost):
+    """Symbols are (node, digits), on the axes where lost nodes meet; a digit is named by owner."""
+    knots = [knot for group in groups if len(knot := set(group) & set(lost)) > 1]
+    unseen, largest = set(product(lost, product(*knots))), 0
+    while unseen:
+        members = [unseen.pop()]
+        for node, digits in members:
+            linked = unseen & {
+                (digits[g], (*digits[:g], node, *digits[g + 1 :]))
+                for g, knot in enumerate(knots)
+                if node in knot
+            }
+            unseen -= linked
+            members += linked
+        largest = max(largest, len(members))
+    return largest
+
+
+@pytest.mark.parametrize("name", COVERS)
+def test_the_most_entangled_loss_decodes(name):
+    code = Code(*map(int, name.split("+")), "cover")
+    losses = combinations(range(code.n), code.m)
+    lost = max(losses, key=lambda lost: largest_coupled_set(COVERS[name], lost))
+    _, shards = stripe(code, 1)
+    kept = {node: shard for node, shard in enumerate(shards) if node not in lost}
+    assert code.reconstruct(kept, lost) == {node: shards[node] for node in lost}
 
 
 @pytest.mark.parametrize("code", CODES)
