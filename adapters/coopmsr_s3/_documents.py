@@ -1,4 +1,4 @@
-"""Labels and manifests, as stored. Both are untrusted when read. See docs/s3-format.md."""
+"""Labels and manifests, as stored. Both are untrusted when read. See docs/formats.md."""
 
 import re
 from dataclasses import dataclass

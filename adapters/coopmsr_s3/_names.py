@@ -1,4 +1,4 @@
-"""The names of the S3 objects on a node. See docs/s3-format.md.
+"""The names of the S3 objects on a node. See docs/formats.md.
 
 Nothing is ever stored under one name with two different contents, so writers need no locks and
 no conditional requests, and a write that arrives late harms nothing.

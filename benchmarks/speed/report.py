@@ -44,7 +44,7 @@ def chart(results: list[Result], machine: str, path: Path) -> None:
         ys = [position[r.group, r.operation] for r in shown]
         axes.scatter([r.ratio for r in shown], ys, 22, marker=marker, label=shape, zorder=3)
     targets = [row[0].target or 0 for row in rows.values()]
-    axes.scatter(targets, range(len(rows)), 160, "black", marker="|", label="target")
+    axes.scatter(targets, range(len(rows)), 160, "black", marker="|", label="target", zorder=2)
     axes.set_yticks(range(len(rows)), [": ".join(key) for key in rows], fontsize=8)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.set_xscale("log", base=2)

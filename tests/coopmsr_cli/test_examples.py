@@ -12,9 +12,15 @@ import pytest
 
 from coopmsr_cli._upkeep import repair
 from coopmsr_s3._config import load_config, parse_config
+from tests.coopmsr_swift.cluster import EXAMPLE as SWIFT_EXAMPLE
 
 EXAMPLES = Path(__file__).parents[2] / "config"
 UNITS = [EXAMPLES / "coopmsr-repair.service", EXAMPLES / "coopmsr-repair.timer"]
+
+
+def test_no_example_goes_untested():
+    tested = {EXAMPLES / "store.toml", *UNITS, SWIFT_EXAMPLE}
+    assert set(EXAMPLES.iterdir()) == tested
 
 
 def test_the_store_example_shows_the_defaults():

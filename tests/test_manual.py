@@ -1,0 +1,72 @@
+"""The manual's examples run, and what it points to exists."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import click
+import pytest
+
+from coopmsr_cli._main import main
+from tests.coopmsr_cli.conftest import configured, new_site, server, site  # noqa: F401
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page, language):
+    return [text for kind, text in FENCED.findall(page.read_text("utf-8")) if kind == language]
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text("utf-8"))
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@pages_with("python")
+@pytest.mark.usefixtures("configured")
+def test_python_examples_run(page, tmp_path):
+    shutil.copy(tmp_path / "store.toml", "store.toml")
+    namespace = {}
+    for example in blocks(page, "python"):
+        exec(compile(example, page.name, "exec"), namespace)
+
+
+def test_commands_have_the_options_shown():
+    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("coopmsr ")]
+    assert commands
+    for _, name, *words in commands:
+        command = main.get_command(click.Context(main), name)
+        known = {option for parameter in command.params for option in parameter.opts}
+        assert {word for word in words if word.startswith("--")} <= known, name
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((\S+?)\)", prose(page))]
+    assert {f"docs/{page.name}" for page in PAGES[1:]} <= {link for _, link in links}
+    for page, link in links:
+        if not link.startswith("https:"):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, link)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", prose(target).lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in anchors, (page.name, link)
+
+
+def test_named_modules_and_tests_exist():
+    files = [path for top in ("plugin", "adapters", "tests") for path in (ROOT / top).rglob("*")]
+    named = re.findall(r"`(\w+\.(?:py|c|h))(?:::(\w+))?`", "".join(map(prose, PAGES)))
+    assert named
+    for name, test in named:
+        sources = [path.read_text("utf-8") for path in files if path.name == name]
+        assert any(not test or f"def {test}(" in source for source in sources), (name, test)
