@@ -8,6 +8,7 @@ import resource
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -21,12 +22,11 @@ PAIRS = {"Type II": (3, 5), "Type I": (1, 6)}
 
 @contextmanager
 def timed(operation: str) -> Iterator[None]:
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     yield
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu_start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"{operation}: {time.perf_counter() - start:.1f} s, peak so far {peak:.2f} GiB", flush=True
-    )
+    print(f"{operation}: {seconds:.1f} s, CPU {cpu:.1f} s, peak so far {peak:.2f} GiB", flush=True)
 
 
 def require(condition: bool, what: str) -> None:
@@ -49,12 +49,20 @@ def fetch(
 
 def repair(kind: str, pair: tuple[int, int], shards: list[bytes]) -> None:
     newcomers = CODE.plan_repair(pair, SYMBOLS).newcomers
-    with timed(f"repair the {kind} pair {pair}, both newcomers in turn"):
-        data = {node: fetch(shards, newcomers[node].reads) for node in pair}
-        messages = {node: newcomers[node].message(data[node]) for node in pair}
-        for node, partner in (pair, pair[::-1]):
-            rebuilt = newcomers[node].finish(data[node], messages[partner])
-            require(rebuilt == shards[node], f"node {node}")
+    data, messages = {}, {}
+
+    def begin(node: int) -> None:
+        data[node] = fetch(shards, newcomers[node].reads)
+        messages[node] = newcomers[node].message(data[node])
+
+    def finish(node: int) -> bytes:
+        return newcomers[node].finish(data[node], messages[newcomers[node].partner])
+
+    # A thread stands for each newcomer's machine. The CPU time is that of both.
+    with timed(f"repair the {kind} pair {pair}"), ThreadPoolExecutor(2) as pool:
+        list(pool.map(begin, pair))
+        rebuilt = list(pool.map(finish, pair))
+    require(rebuilt == [shards[node] for node in pair], f"nodes {pair}")
     read = sum(len(part) for parts in data.values() for part in parts.values())
     moved = read + sum(map(len, messages.values()))
     require(read == 2 * (CODE.n - 2) * SYMBOLS // CODE.m, "symbols read")
