@@ -5,6 +5,8 @@
  * `hooks`, the `self` of each call, is (decoder, fail); see _code.py. */
 #include "_binding.h"
 
+#include <string.h>
+
 const Py_buffer *borrow(borrowed *held, PyObject *object, int flags)
 {
     Py_buffer *view = &held->views[held->count];

@@ -21,7 +21,7 @@ COMPACT_BUDGETS = {
     (10, 5): (6.08, 5.829),
 }
 SLOW = {(3, 3, "paper"), (5, 3, "cover"), (6, 3, "cover"), (5, 4, "cover"), (6, 4, "cover")}
-SLOW |= {(5, 5, "cover")}
+SLOW |= {(4, 5, "cover"), (5, 5, "cover"), (10, 5, "compact")}
 SHAPES = [
     *((*map(int, name.split("+")), "cover") for name in COVERS),
     *((k, m, "paper") for k in (1, 2, 3) for m in (2, 3)),
