@@ -4,9 +4,6 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 SOURCES := pyproject.toml setup.py plugin/csrc/build.py $(shell find plugin -name '*.[ch]')
-# Compiling every installed module takes a minute, so those in use are cached as they load.
-unexport PYTHONDONTWRITEBYTECODE
-
 .PHONY: demo test certify bench lint setup clean
 
 demo: $(VENV)/.demo
@@ -34,7 +31,7 @@ $(BIN)/python:
 
 # An editable install also compiles the kernel, so a change to the C sources repeats it.
 $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: $(SOURCES) | $(BIN)/python
-	$(PIP) install --no-compile --editable '.[$*]'
+	$(PIP) install --editable '.[$*]'
 	touch $@ $(VENV)/.demo
 
 clean:
