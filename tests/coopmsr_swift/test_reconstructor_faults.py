@@ -86,9 +86,14 @@ def test_a_helper_with_sound_fragments_of_another_object(cluster, archives):
 
 
 def test_a_segment_beyond_repair_leaves_no_archive(cluster, archives):
-    for index in (2, 3, 4, 5):
+    # None is a partner of 1 or 11. Servers quarantine them when the stock path has read them, and
+    # a partner would then be rebuilt in this pass too, or not, as the timing falls.
+    for index in (3, 4, 6, 8):
         corrupt(archives, index, 3)
     run = cluster.reconstruct(OURS, [archives[1].device, archives[11].device])
+    assert {each.device for each in cluster.link.exchanges if each.method == "SSYNC"} == {
+        archives[0].device
+    }
     assert not files_on(cluster, archives[0])
     assert f"past offset {3 * fragment_size(archives)}" in run.log
     # The second partner's attempt goes the stock way.
