@@ -43,11 +43,15 @@ def test_the_demo_meets_the_bound(start):
     assert output.count("the file matches") == 2
 
 
+def children_named(parent, name):
+    """Unlike Process.children, this passes over a process that ends meanwhile."""
+    wanted = {"ppid": parent, "name": name}
+    return [process for process in psutil.process_iter([*wanted]) if process.info == wanted]
+
+
 def test_ctrl_c_leaves_nothing_behind(start):
     with start() as demo:
-        while not (
-            servers := [c for c in psutil.Process(demo.pid).children() if c.name() == "weed"]
-        ):
+        while not (servers := children_named(demo.pid, "weed")):
             assert demo.poll() is None
             time.sleep(0.05)
         while not servers[0].net_connections():

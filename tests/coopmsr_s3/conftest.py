@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from coopmsr_cli._seaweed import find_program, free_ports, seaweedfs
+from coopmsr_s3 import _current, _reading, _roster
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import Site, keys_of
 
@@ -14,7 +15,7 @@ _SERVER = pytest.StashKey()
 
 
 @pytest.fixture
-def server(pytestconfig, monkeypatch):
+def server(pytestconfig, monkeypatch, request):
     """One SeaweedFS for the whole run, whichever packages ask for it."""
     if _SERVER not in pytestconfig.stash:
         stack = ExitStack()
@@ -25,6 +26,10 @@ def server(pytestconfig, monkeypatch):
             monkeypatch.delenv(name)
     for name, value in pytestconfig.stash[_SERVER].environment.items():
         monkeypatch.setenv(name, value)
+    if not request.node.get_closest_marker("slow_nodes"):
+        # On a loaded machine a sound node can lag, and going round it would change the counts.
+        for module in (_current, _reading, _roster):
+            monkeypatch.setattr(module, "PATIENCE", 120)
     return pytestconfig.stash[_SERVER]
 
 

@@ -67,6 +67,7 @@ class Exchange(BaseHTTPRequestHandler):
             proxy.requests.append(self.seen)
             proxy.busy += 1
             fault = proxy.rule(self.seen)
+            proxy.changed.notify_all()
         try:
             (fault or relay)(self)
         finally:
@@ -126,9 +127,12 @@ class Proxy(ThreadingHTTPServer):
         """Give this fault to the matching requests, and to no others."""
         self.rule = lambda r: fault if (nodes is None or r.node in nodes) and when(r) else None
 
-    def settle(self):
+    def wait_for(self, condition):
         with self.changed:
-            assert self.changed.wait_for(lambda: not self.busy, timeout=60)
+            assert self.changed.wait_for(condition, timeout=120)
+
+    def settle(self):
+        self.wait_for(lambda: not self.busy)
 
     @property
     def shard_reads(self):

@@ -137,8 +137,7 @@ def test_submission_waits_for_room(site, client, tasks, monkeypatch):
     site.proxy.fail(gate := faults.Gate(), when=lambda r: r.writes and r.is_shard)
     with ThreadPoolExecutor() as pool:
         job = pool.submit(repair, site, client)
-        with site.proxy.changed:
-            site.proxy.changed.wait_for(lambda: len(site.proxy.shard_reads) >= 4 * 6, timeout=120)
+        site.proxy.wait_for(lambda: len(site.proxy.shard_reads) >= 4 * 6)
         gate.wait()
         in_flight = len(tasks)
         gate.open()

@@ -60,6 +60,7 @@ def test_timeouts_are_retried_three_times_at_most(new_site):
     site.proxy.fail(faults.hang)
     with pytest.raises(UnavailableError, match="timed out"):
         site.put("file", DATA)
+    site.proxy.wait_for(lambda: len(site.proxy.requests) >= 3 * site.n)
     assert max(Counter(r.node for r in site.proxy.requests).values()) == 3
 
 
@@ -153,6 +154,7 @@ def test_a_failed_upload_is_reported_and_soon_stops_the_downloads(new_site):
     assert len({read.name for read in site.proxy.shard_reads}) < 30
 
 
+@pytest.mark.slow_nodes
 @pytest.mark.parametrize("stage", ["any", "documents", "shards"])
 def test_get_does_not_wait_for_hung_nodes(new_site, stage):
     site = new_site(network={"timeout": 3600})  # Waiting for a timeout would hang this test.
@@ -166,6 +168,7 @@ def test_get_does_not_wait_for_hung_nodes(new_site, stage):
     )
 
 
+@pytest.mark.slow_nodes
 def test_get_does_not_wait_for_a_trickle(site):
     def trickle(exchange):
         status, headers, body = exchange.forward()

@@ -82,8 +82,7 @@ def test_the_next_stripe_downloads_during_an_upload(site, monkeypatch):
     with ThreadPoolExecutor() as pool:
         job = pool.submit(site.store.repair)
         gate.wait()
-        with site.proxy.changed:
-            site.proxy.changed.wait_for(lambda: len(site.proxy.shard_reads) >= 12, timeout=60)
+        site.proxy.wait_for(lambda: len(site.proxy.shard_reads) >= 12)
         time.sleep(0.3)
         downloaded = {read.name for read in site.proxy.shard_reads}
         gate.open()

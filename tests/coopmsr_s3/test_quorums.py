@@ -87,6 +87,7 @@ def test_returning_nodes_neither_roll_back_nor_revive(site):
     assert site.listing() == ["changed"]
 
 
+@pytest.mark.slow_nodes
 def test_k_old_nodes_that_answer_first_are_not_believed(new_site):
     site = new_site(k=2, m=3)
     site.put("file", OLD)
