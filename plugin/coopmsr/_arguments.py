@@ -14,11 +14,11 @@ Buffer: TypeAlias = Any
 Pointer: TypeAlias = Any
 
 # With NULL it gives a bytes object to fill: no zeroing first, and no copy afterwards.
-unfilled_bytes: Callable[[None, int], bytes] = ctypes.PYFUNCTYPE(
+_unfilled_bytes: Callable[[None, int], bytes] = ctypes.PYFUNCTYPE(
     ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t
 )(("PyBytes_FromStringAndSize", ctypes.pythonapi))
 
-from_buffer: Callable[..., Pointer] = ffi.from_buffer
+_from_buffer: Callable[..., Pointer] = ffi.from_buffer
 _CHARS = ffi.typeof("char[]")
 _NOT_A_PLAIN_BUFFER = (TypeError, ValueError, BufferError)
 
@@ -34,10 +34,10 @@ def _label(name: str, node: int | None) -> str:
 def readable(buffer: Buffer, length: int | None, name: str, node: int | None = None) -> Pointer:
     """Points at an input. Only a buffer with gaps, such as a strided array, is copied."""
     try:
-        pointer = from_buffer(buffer)
+        pointer = _from_buffer(buffer)
     except _NOT_A_PLAIN_BUFFER:
         try:
-            pointer = from_buffer(memoryview(buffer).tobytes())
+            pointer = _from_buffer(memoryview(buffer).tobytes())
         except _NOT_A_PLAIN_BUFFER as error:
             raise BufferUseError(f"{_label(name, node)} must be bytes-like: {error}") from None
     if len(pointer) != length and length is not None:
@@ -47,7 +47,7 @@ def readable(buffer: Buffer, length: int | None, name: str, node: int | None = N
 
 def writable(buffer: Buffer, length: int, node: int | None = None) -> Pointer:
     try:
-        pointer = from_buffer(_CHARS, buffer, True)
+        pointer = _from_buffer(_CHARS, buffer, True)
     except _NOT_A_PLAIN_BUFFER as error:
         raise BufferUseError(
             f"{_label('out', node)} must be a writable, contiguous buffer: {error}"
@@ -61,8 +61,8 @@ def output(out: Buffer | None, length: int) -> tuple[Buffer, Pointer]:
     """The caller's buffer or a new bytes object, and where to write it."""
     if out is not None:
         return out, writable(out, length)
-    result = unfilled_bytes(None, length)
-    return result, from_buffer(result)
+    result = _unfilled_bytes(None, length)
+    return result, _from_buffer(result)
 
 
 def outputs(

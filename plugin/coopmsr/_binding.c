@@ -39,14 +39,19 @@ const coop_program *program_of(PyObject *owner)
     return program;
 }
 
+PyObject *unfilled(size_t size, char **contents)
+{
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+    *contents = bytes ? PyBytes_AsString(bytes) : NULL;
+    return bytes;
+}
+
 PyObject *unfilled_list(int count, size_t size, char **contents)
 {
     PyObject *list = PyList_New(count);
     for (int i = 0; list && i < count; i++) {
-        PyObject *item = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
-        if (item && !PyList_SetItem(list, i, item))
-            contents[i] = PyBytes_AsString(item);
-        else
+        PyObject *item = unfilled(size, &contents[i]);
+        if (!item || PyList_SetItem(list, i, item))
             Py_CLEAR(list);
     }
     return list;
@@ -134,11 +139,8 @@ static PyObject *gather(borrowed *held, PyObject *given, int k, int n, char **sh
 
 static PyObject *output(borrowed *held, PyObject *out, Py_ssize_t size, char **contents)
 {
-    if (out == Py_None) {
-        PyObject *result = PyBytes_FromStringAndSize(NULL, size);
-        *contents = result ? PyBytes_AsString(result) : NULL;
-        return result;
-    }
+    if (out == Py_None)
+        return unfilled((size_t)size, contents);
     const Py_buffer *view = borrow(held, out, PyBUF_WRITABLE);
     *contents = view ? view->buf : NULL;
     return view && view->len == size ? Py_NewRef(out) : NULL;

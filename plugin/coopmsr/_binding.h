@@ -18,5 +18,6 @@ const Py_buffer *borrow(borrowed *held, PyObject *object, int flags);
 PyObject *give_back(borrowed *held, PyObject *result);
 /* The C program of a Python Program, which must stay alive while it is used. */
 const coop_program *program_of(PyObject *owner);
-/* A list of new bytes objects, whose `contents` the caller fills. */
+/* A new bytes object, or a list of them, whose `contents` the caller fills. */
+PyObject *unfilled(size_t size, char **contents);
 PyObject *unfilled_list(int count, size_t size, char **contents);

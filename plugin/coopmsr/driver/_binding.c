@@ -125,8 +125,8 @@ static PyObject *decode(PyObject *hooks, PyObject *arguments)
         r.key[KEY_FIELDS + node] = r.set.shards[node] ? PRESENT : WANTED;
     if (!find_program(&r, hooks))
         return close_request(&r, NULL);
-    if ((result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)r.set.size))) {
-        char *data = PyBytes_AsString(result);
+    char *data;
+    if ((result = unfilled((size_t)r.set.size, &data))) {
         Py_BEGIN_ALLOW_THREADS
         status = fragments_decode(r.program, &r.set, data);
         Py_END_ALLOW_THREADS
