@@ -10,7 +10,7 @@ demo: $(VENV)/.demo
 	$(BIN)/coopmsr demo
 
 test: setup
-	$(BIN)/python -m coopmsr_cli._programs
+	$(BIN)/python -m coopmsr_cli._demo.programs
 	$(BIN)/python -m pytest -n 3 --dist loadfile
 
 certify: setup

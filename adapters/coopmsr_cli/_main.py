@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from coopmsr_cli._completion import completion
-from coopmsr_cli._demo import demo
+from coopmsr_cli._commands.completion import completion
+from coopmsr_cli._commands.objects import get, ls, put, rm
+from coopmsr_cli._commands.swift import swift
+from coopmsr_cli._commands.upkeep import check, gc, init, repair, status
+from coopmsr_cli._demo.command import demo
 from coopmsr_cli._exit import Exit, Failure
-from coopmsr_cli._explain import explain
-from coopmsr_cli._objects import get, ls, put, rm
+from coopmsr_cli._explain.command import explain
 from coopmsr_cli._options import config_option
-from coopmsr_cli._swift import swift
-from coopmsr_cli._upkeep import check, gc, init, repair, status
 
 
 class _Group(click.Group):

@@ -21,10 +21,10 @@ from pydantic import (
 
 from coopmsr import Code
 from coopmsr_s3._errors import ConfigError
-from coopmsr_s3._names import MAX_NODE_PREFIX
+from coopmsr_s3._format.documents import MAX_STRIPE_SIZE
+from coopmsr_s3._format.names import MAX_NODE_PREFIX
 from coopmsr_s3._sizes import parse_size
 
-MAX_STRIPE_SIZE = 4 << 30  # With k = 1 a stripe is one shard, and one PUT carries up to 5 GiB.
 _MAX_FILE_SIZE = 1 << 20
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 

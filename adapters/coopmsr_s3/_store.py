@@ -7,14 +7,14 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import fields
 from typing import Any, BinaryIO, Self
 
-from coopmsr_s3 import _reading, _writing
+from coopmsr_s3._catalog.roster import Nodes, Roster, read_label
 from coopmsr_s3._config import load_config, parse_config
-from coopmsr_s3._destination import open_destination
 from coopmsr_s3._errors import ArgumentError, StoreError
-from coopmsr_s3._gc import Collector
-from coopmsr_s3._job import Job, JobOptions, Runner, run_here
-from coopmsr_s3._names import check_key
-from coopmsr_s3._node import Node
+from coopmsr_s3._format.names import check_key
+from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.retry import NoSuchBucket
+from coopmsr_s3._objects import reading, writing
+from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._reports import (
     CheckReport,
     GcReport,
@@ -25,8 +25,8 @@ from coopmsr_s3._reports import (
     Receipt,
     RepairReport,
 )
-from coopmsr_s3._retry import NoSuchBucket
-from coopmsr_s3._roster import Nodes, Roster, read_label
+from coopmsr_s3._upkeep.gc import GarbageCollector
+from coopmsr_s3._upkeep.job import Job, JobOptions, Runner, run_here
 
 
 class Store:
@@ -90,8 +90,8 @@ class Store:
             if isinstance(source, str | os.PathLike):
                 source = stack.enter_context(open(source, "rb"))
                 if stat.S_ISREG((status := os.fstat(source.fileno())).st_mode):
-                    _writing.check_size(roster, status.st_size)
-            size = _writing.put(roster, key, source, progress or _ignore)
+                    writing.check_size(roster, status.st_size)
+            size = writing.put(roster, key, source, progress or _ignore)
         return _receipt(key, size, roster.log)
 
     def get(
@@ -111,19 +111,19 @@ class Store:
         _require(length is None or length >= 0, f"length cannot be negative, and is {length}")
         log = ProblemLog(self._notify)
         with open_destination(destination) as target:
-            _reading.get(self._nodes, log, key, target, offset, length, progress or _ignore)
+            reading.get(self._nodes, log, key, target, offset, length, progress or _ignore)
         return _receipt(key, target.written, log)
 
     def ls(self, prefix: str = "") -> Iterator[ObjectInfo]:
         """Stream the objects whose keys start with `prefix`, in the order of their UTF-8 bytes."""
         check_key(prefix, is_prefix=True)
-        return _reading.list_objects(self._roster(), prefix)
+        return reading.list_objects(self._roster(), prefix)
 
     def rm(self, key: str) -> Receipt:
         """Delete an object. `gc` frees its space."""
         check_key(key)
         roster = self._roster()
-        _writing.remove(roster, key)
+        writing.remove(roster, key)
         return _receipt(key, 0, roster.log)
 
     def status(self, *, progress: Progress | None = None) -> CheckReport:
@@ -202,7 +202,7 @@ class Store:
         the uploads that have shown no life for `abandon_after`. Every node must answer.
         """
         _require(keep_replaced >= 0 and abandon_after >= 0, "a duration cannot be negative")
-        collector = Collector(self._roster(), dry_run, keep_replaced, abandon_after)
+        collector = GarbageCollector(self._roster(), dry_run, keep_replaced, abandon_after)
         return collector.run(progress or _ignore)
 
     def _roster(self) -> Roster:
@@ -215,7 +215,7 @@ def _runner(
     if not (workers or scheduler):
         return nullcontext(run_here)
     try:
-        from coopmsr_s3._cluster import dask_runner
+        from coopmsr_s3._cluster.dispatch import dask_runner
     except ImportError:
         raise StoreError("Dask is not installed. Run: pip install 'coopmsr[cluster]'") from None
     return dask_runner(workers, scheduler, pins)

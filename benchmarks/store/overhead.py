@@ -7,9 +7,10 @@ from unittest.mock import patch
 import distributed
 
 from benchmarks.store.rig import MIB, new_site, require_rebuilt, server, with_replacements
-from coopmsr_s3 import Store, _cluster
-from coopmsr_s3._meter import Meter
-from coopmsr_s3._names import parse_name
+from coopmsr_s3 import Store
+from coopmsr_s3._cluster import dispatch as dispatching
+from coopmsr_s3._format.names import parse_name
+from coopmsr_s3._node.meter import Meter
 from tests.coopmsr_s3.site import BUCKET, content
 
 RANGE, RANGES, ROUNDS = 16 << 10, 256, 9
@@ -46,12 +47,12 @@ def requests() -> None:
 
 def dispatch() -> None:
     """Small stripes, sent one to a task as large ones are, leave only the job's own work."""
-    with server() as endpoint, patch.object(_cluster, "_BATCH_STRIPES", 1):
+    with server() as endpoint, patch.object(dispatching, "_BATCH_STRIPES", 1):
         site, lost = new_site(endpoint, 8, 4, "compact", stripe_size=4096), (8, 9)
         site.put("file", content(STRIPES * 4096))
         config = with_replacements(site, lost)
         with (
-            _cluster.local_cluster(2) as cluster,
+            dispatching.local_cluster(2) as cluster,
             distributed.Client(cluster) as client,
             Store(config) as store,
         ):

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from coopmsr_cli._seaweed import seaweedfs
+from coopmsr_cli._demo.seaweed import seaweedfs
 from coopmsr_s3 import RepairReport
 from tests.coopmsr_s3.site import BUCKET, Site, client_of
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from coopmsr_cli._upkeep import repair
+from coopmsr_cli._commands.upkeep import repair
 from coopmsr_s3._config import load_config, parse_config
 from tests.coopmsr_swift.cluster import EXAMPLE as SWIFT_EXAMPLE
 

@@ -6,9 +6,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from coopmsr_cli._programs import find_program
-from coopmsr_cli._seaweed import free_ports, seaweedfs
-from coopmsr_s3 import _current, _reading, _roster
+from coopmsr_cli._demo.programs import find_program
+from coopmsr_cli._demo.seaweed import free_ports, seaweedfs
+from coopmsr_s3._catalog import current, roster
+from coopmsr_s3._objects import reading
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import Site, keys_of
 
@@ -29,7 +30,7 @@ def server(pytestconfig, monkeypatch, request):
         monkeypatch.setenv(name, value)
     if not request.node.get_closest_marker("slow_nodes"):
         # On a loaded machine a sound node can lag, and going round it would change the counts.
-        for module in (_current, _reading, _roster):
+        for module in (current, reading, roster):
             monkeypatch.setattr(module, "PATIENCE", 120)
     return pytestconfig.stash[_SERVER]
 

@@ -10,8 +10,8 @@ import boto3
 from botocore.config import Config
 
 from coopmsr_s3 import Store
-from coopmsr_s3._documents import Manifest
-from coopmsr_s3._names import stem
+from coopmsr_s3._format.documents import Manifest
+from coopmsr_s3._format.names import stem
 
 BUCKET = "tests"
 

@@ -1,0 +1,1 @@
+"""The commands that work on a store or on this machine, and the reports that they print."""

@@ -1,0 +1,1 @@
+"""`coopmsr explain`: what each construction's repairs cost, with no server and no config."""

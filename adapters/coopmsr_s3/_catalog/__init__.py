@@ -1,0 +1,1 @@
+"""All the nodes together: who answers, what they list, and which version of a key counts."""

@@ -1,0 +1,1 @@
+"""The stored format: names, labels and manifests. No I/O. See docs/formats.md."""

@@ -1,0 +1,65 @@
+"""Counts downloads as they happen, and paces them."""
+
+import threading
+import time
+
+from coopmsr_s3._node.threads import DownloadPause
+
+_BURST_SECONDS = 0.05
+_HEAD_START = 24 << 20
+
+
+class Cancelled(Exception):
+    """Nobody waits for this download any more."""
+
+
+class Throttle:
+    """Holds all the threads that share it to `rate` bytes per second in total."""
+
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+        self._paid_until = 0.0
+        self._lock = threading.Lock()
+
+    def pay(self, amount: int) -> None:
+        with self._lock:
+            now = time.monotonic()
+            self._paid_until = max(self._paid_until, now - _BURST_SECONDS) + amount / self.rate
+            delay = self._paid_until - now
+        if delay > 0:
+            time.sleep(delay)
+
+
+class Meter:
+    """Counts every request sent and every byte received, in failed attempts too.
+
+    Past a head start, the download stands still during a `pause`.
+    """
+
+    def __init__(
+        self, throttle: Throttle | None = None, pause: DownloadPause | None = None
+    ) -> None:
+        self.requests = 0
+        self.received = 0
+        self.started = self.last_progress = time.monotonic()
+        self.cancelled = False
+        self._throttle = throttle
+        self._pause = pause
+        self._lock = threading.Lock()
+
+    def count_request(self) -> None:
+        if self.cancelled:
+            raise Cancelled
+        with self._lock:
+            self.requests += 1
+
+    def count_bytes(self, amount: int) -> None:
+        with self._lock:
+            self.received += amount
+        self.last_progress = time.monotonic()
+        if self.cancelled:
+            raise Cancelled
+        if self._throttle:
+            self._throttle.pay(amount)
+        if self._pause and self.received > _HEAD_START:
+            self._pause.wait()

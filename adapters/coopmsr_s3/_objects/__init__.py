@@ -1,0 +1,1 @@
+"""put, get, rm and ls."""

@@ -1,0 +1,51 @@
+"""Whole shards, verified against the manifest."""
+
+from collections.abc import Mapping, Sequence
+
+from coopmsr_s3._errors import Absent, Damaged, DataLostError
+from coopmsr_s3._format.documents import Stripe, checksum
+from coopmsr_s3._node.buffers import allocate
+from coopmsr_s3._node.meter import Meter
+from coopmsr_s3._node.node import Node
+from coopmsr_s3._reports import Problem
+
+
+def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
+    """Return which shard of the stripe the node holds, normally its own, and that shard."""
+    shard = allocate(stripe.shard_size)
+    node.read_shard(stripe.name, len(shard), [(0, len(shard))], shard, meter)
+    digest = checksum(shard)
+    if digest == stripe.checksums[node.index]:
+        return node.index, shard
+    if digest in stripe.checksums:
+        return stripe.checksums.index(digest), shard
+    del shard
+    raise Damaged("fails its checksum")
+
+
+def reconstruct_verified(
+    stripe: Stripe, shards: Mapping[int, memoryview], wanted: Sequence[int]
+) -> dict[int, memoryview]:
+    """Return the wanted shards, computing from k others those that are not at hand."""
+    computed = {index: allocate(stripe.shard_size) for index in wanted if index not in shards}
+    if computed:
+        stripe.code.reconstruct(shards, list(computed), out=computed)
+    if any(checksum(shard) != stripe.checksums[index] for index, shard in computed.items()):
+        raise DataLostError(
+            f"the good shards of {stripe} contradict its manifest. "
+            "Put the object again from another source"
+        )
+    return {index: computed[index] if index in computed else shards[index] for index in wanted}
+
+
+def bad_shard(node: Node, stripe: Stripe, why: object) -> Problem:
+    return Problem(
+        "missing" if isinstance(why, Absent) else "damaged",
+        f"the shard of {stripe} on {node} {why}",
+        stripe.name.key,
+        (node.index,),
+    )
+
+
+def misplaced(position: int) -> str:
+    return f"is the shard of node {position}"

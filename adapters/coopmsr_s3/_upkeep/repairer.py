@@ -1,0 +1,230 @@
+"""Rebuilds and verifies shards. In-process repair and Dask workers both run this.
+
+download ranges -> rebuild -> verify -> upload
+      |                         |
+      | a helper fails:         | wrong checksum: read every shard whole, name the bad ones,
+      | plan again without it   | and rebuild them all from k good ones
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from coopmsr import Newcomer, RepairPlan
+from coopmsr_s3._catalog.roster import unreachable
+from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure
+from coopmsr_s3._format.documents import checksum
+from coopmsr_s3._node.buffers import allocate
+from coopmsr_s3._node.meter import Meter, Throttle
+from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.threads import DownloadPause, MemoryBudget
+from coopmsr_s3._objects.shards import bad_shard, misplaced, read_verified, reconstruct_verified
+from coopmsr_s3._reports import Problem
+from coopmsr_s3._upkeep.ranges import download
+from coopmsr_s3._upkeep.stripe_state import StripeState, readers_of
+
+STRIPES_AT_ONCE = 16
+_DOWNLOAD_BYTES = 96 << 20
+_UPLOAD_BYTES = 64 << 20
+
+_Bytes = bytes | memoryview
+_Shards = dict[int, memoryview]
+
+
+@dataclass
+class WaitingNewcomer:
+    """A newcomer between sending its message and receiving its partner's."""
+
+    state: StripeState
+    newcomer: Newcomer
+    data: Mapping[int, _Bytes] | None
+    message: bytes | None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A Dask worker that is short of memory pickles results to its disk.
+        data = self.data and {helper: bytes(part) for helper, part in self.data.items()}
+        return WaitingNewcomer, (self.state, self.newcomer, data, self.message)
+
+
+class StripeRepairer:
+    """Safe under threads. A stripe keeps its place in the download budget until it has one in the
+    upload budget, so the stages of different stripes overlap while memory stays fixed. During its
+    arithmetic the next download gets only a head start, so two stripes' reads are never held whole.
+    """
+
+    def __init__(
+        self, nodes: Sequence[Node], *, writes: bool, merge_gap: int, throttle: Throttle | None
+    ) -> None:
+        self._nodes = nodes
+        self._writes = writes
+        self._merge_gap = merge_gap
+        self._throttle = throttle
+        self._downloads = MemoryBudget(_DOWNLOAD_BYTES)
+        self._uploads = MemoryBudget(_UPLOAD_BYTES)
+        self._arithmetic = DownloadPause()
+
+    def repair(self, state: StripeState) -> StripeState:
+        """Do all that can be done for a stripe in this process."""
+        while True:  # Each pass finishes, or learns of a bad or unreachable node.
+            state.unreachable.update(i for i in state.bad if self._nodes[i].writes.resting)
+            if state.needs_audit:
+                self._audit(state)
+            elif self._writes and (plan := state.plan()):
+                self._follow_plan(state, plan)
+                continue
+            return state
+
+    def begin(self, state: StripeState, node: int) -> WaitingNewcomer:
+        """One newcomer's work up to its message, which is None if a helper failed."""
+        plan = state.plan()
+        assert plan
+        state, newcomer = state.fork(), plan.newcomers[node]
+        if cause := self._nodes[node].writes.resting:
+            self._record(state, node, NodeFailure(cause))
+        elif fetched := self._download(state, [newcomer]):
+            return WaitingNewcomer(state, newcomer, fetched[0], newcomer.message(fetched[0]))
+        return WaitingNewcomer(state, newcomer, None, None)
+
+    def finish(self, waiting: WaitingNewcomer, message: bytes | None) -> StripeState:
+        """The rest of a newcomer's work. Whatever it leaves undone is for `repair`."""
+        state, newcomer = waiting.state, waiting.newcomer
+        if waiting.data is not None and message is not None:
+            self._upload(state, _verified(state, _finish(state, newcomer, waiting.data, message)))
+        return state
+
+    def _follow_plan(self, state: StripeState, plan: RepairPlan) -> None:
+        with ExitStack() as upload_place, ExitStack() as arithmetic:
+            with self._downloads.hold(plan.bytes_read):
+                fetched = self._download(state, readers_of(plan))
+                if not fetched:
+                    return
+                upload_place.enter_context(self._uploads.hold(len(plan.lost) * plan.shard_size))
+                if 2 * plan.bytes_read > _DOWNLOAD_BYTES:
+                    arithmetic.enter_context(self._arithmetic.hold())
+            shards = _rebuild(state, plan, fetched)
+            arithmetic.close()
+            self._upload(state, _verified(state, shards))
+
+    def _download(
+        self, state: StripeState, readers: Sequence[Newcomer | RepairPlan]
+    ) -> list[_Shards]:
+        """Each reader's data, or nothing if a helper failed."""
+        meter, reads = Meter(self._throttle, self._arithmetic), [reader.reads for reader in readers]
+        fetched, errors = download(self._nodes, state.stripe, reads, self._merge_gap, meter)
+        _count(state, meter)
+        for index, error in errors.items():
+            self._record(state, index, error)
+        for index in set().union(*reads):
+            if self._nodes[index].honours_ranges is False:
+                text = f"{self._nodes[index]} ignores Range, so its shards are read whole"
+                state.work.problems.append(Problem("warning", text, nodes=(index,)))
+        return [] if errors else fetched
+
+    def _audit(self, state: StripeState) -> None:
+        stripe, meter = state.stripe, Meter(self._throttle)
+        state.needs_audit = False
+        with self._downloads.hold(stripe.code.n * stripe.shard_size):
+            shards = self._read_whole(state, meter)
+            _count(state, meter)
+            if not state.targets or state.spare < 0:
+                return
+            try:
+                shards = reconstruct_verified(stripe, shards, state.targets)
+            except DataLostError:
+                state.contradicted = True
+                return
+            if not self._writes:
+                return
+            self._upload(state, {i: shard for i, shard in shards.items() if i not in state.strays})
+            # Overwriting a stray destroys a good shard, so it comes last, and never costs the k-th.
+            for index in shards.keys() & state.strays.keys():
+                others = (position for i, position in state.strays.items() if i != index)
+                if len(state.holders.union(others, [index])) >= stripe.code.k:
+                    self._upload(state, {index: shards[index]})
+
+    def _read_whole(self, state: StripeState, meter: Meter) -> _Shards:
+        nodes = [self._nodes[index] for index in sorted(state.holders)]
+        reads = {node: node.pool.submit(read_verified, node, state.stripe, meter) for node in nodes}
+        shards = {}
+        for node, read in reads.items():
+            if isinstance(error := read.exception(), Damaged | NodeFailure):
+                self._record(state, node.index, error)
+                continue
+            position, shards[position] = read.result()
+            if position != node.index:
+                state.strays[node.index] = position
+                self._record(state, node.index, Damaged(misplaced(position)))
+        return shards
+
+    def _upload(self, state: StripeState, shards: _Shards) -> None:
+        writes = {
+            index: self._nodes[index].pool.submit(
+                self._nodes[index].write, state.stripe.name, shard
+            )
+            for index, shard in shards.items()
+        }
+        for index, write in writes.items():
+            state.strays.pop(index, None)  # Even a write that failed may have replaced it.
+            if isinstance(error := write.exception(), NodeFailure):
+                self._record(state, index, error)
+            else:
+                write.result()
+                state.bad.discard(index)
+                state.work.rebuilt.add(index)
+
+    def _record(self, state: StripeState, index: int, error: Damaged | NodeFailure) -> None:
+        node = self._nodes[index]
+        if isinstance(error, Damaged):
+            state.bad.add(index)
+            state.work.problems.append(bad_shard(node, state.stripe, error))
+        else:
+            state.unreachable.add(index)
+            state.work.problems.append(unreachable(node, error))
+
+
+def _rebuild(state: StripeState, plan: RepairPlan, fetched: list[_Shards]) -> _Shards:
+    """Empties `fetched` as it goes, so that the reads are freed before the upload."""
+    if not plan.newcomers:
+        shards = {index: allocate(plan.shard_size) for index in plan.lost}
+        plan.rebuild(fetched.pop(), out=shards)
+        return shards
+    newcomers = list(plan.newcomers.values())
+    if len(fetched) == 1:
+        fetched[:] = [_part_of(newcomer, plan, fetched[0]) for newcomer in newcomers]
+    messages = {
+        new.partner: new.message(fetched[i], out=allocate(new.message_size))
+        for i, new in enumerate(newcomers)
+    }
+    shards = {}
+    for newcomer in newcomers:
+        shards |= _finish(state, newcomer, fetched.pop(0), messages.pop(newcomer.node))
+    return shards
+
+
+def _part_of(newcomer: Newcomer, plan: RepairPlan, data: _Shards) -> _Shards:
+    """A newcomer's reads, without a copy. Newcomers that overlap take one range of each helper."""
+    part, reads = {}, plan.reads
+    for helper, ((offset, length),) in newcomer.reads.items():
+        start = sum(min(size, offset - at) for at, size in reads[helper] if at < offset)
+        part[helper] = data[helper][start : start + length]
+    return part
+
+
+def _finish(
+    state: StripeState, newcomer: Newcomer, data: Mapping[int, _Bytes], message: _Bytes
+) -> _Shards:
+    state.work.bytes_exchanged += len(message)
+    shard = allocate(state.stripe.shard_size)
+    newcomer.finish(data, message, out=shard)
+    return {newcomer.node: shard}
+
+
+def _verified(state: StripeState, shards: _Shards) -> _Shards:
+    good = {i: shard for i, shard in shards.items() if checksum(shard) == state.stripe.checksums[i]}
+    state.needs_audit |= len(good) < len(shards)
+    return good
+
+
+def _count(state: StripeState, meter: Meter) -> None:
+    state.work.bytes_read += meter.received
+    state.work.requests += meter.requests

@@ -1,0 +1,89 @@
+"""What a check or repair knows of one stripe. This travels to workers, and shards do not."""
+
+from dataclasses import dataclass, field, replace
+
+from coopmsr import Newcomer, RepairPlan
+from coopmsr_s3._format.documents import Stripe
+from coopmsr_s3._reports import Health, Problem
+
+
+@dataclass
+class WorkDone:
+    """What was done for a stripe, as counted."""
+
+    rebuilt: set[int] = field(default_factory=set)
+    bytes_read: int = 0
+    requests: int = 0
+    bytes_exchanged: int = 0
+    problems: list[Problem] = field(default_factory=list)
+
+
+@dataclass
+class StripeState:
+    stripe: Stripe
+    scope: frozenset[int]
+    """The nodes that the job may rebuild."""
+    bad: set[int]
+    """The nodes that are known to lack their shard."""
+    unreachable: set[int]
+    needs_audit: bool = False
+    """Whether to read and verify every shard whole."""
+    strays: dict[int, int] = field(default_factory=dict)
+    """For bad nodes that hold another node's shard intact, whose it is."""
+    contradicted: bool = False
+    """Whether verified shards gave one that the manifest does not know."""
+    work: WorkDone = field(default_factory=WorkDone)
+
+    @property
+    def targets(self) -> list[int]:
+        return sorted(self.scope & self.bad - self.unreachable)
+
+    @property
+    def holders(self) -> set[int]:
+        return set(range(self.stripe.code.n)) - self.bad - self.unreachable
+
+    @property
+    def spare(self) -> int:
+        """How many more shards may be lost. Below zero, too few can be read."""
+        return len(self.holders.union(self.strays.values())) - self.stripe.code.k
+
+    @property
+    def health(self) -> Health:
+        if self.contradicted or self.spare + len(self.unreachable - self.bad) < 0:
+            return Health.UNRECOVERABLE
+        if self.spare < 0:
+            return Health.UNAVAILABLE
+        return Health.DEGRADED if self.bad or self.unreachable else Health.HEALTHY
+
+    def plan(self) -> RepairPlan | None:
+        """None if there is nothing to rebuild, or too little to rebuild it from."""
+        targets, gone = self.targets, self.bad | self.unreachable
+        if not targets or len(gone) > self.stripe.code.m or self.contradicted:
+            return None
+        return self.stripe.code.plan_repair(
+            targets, shard_size=self.stripe.shard_size, unavailable=gone.difference(targets)
+        )
+
+    def fork(self) -> "StripeState":
+        """A copy for one newcomer to work on."""
+        return replace(self, bad=set(self.bad), unreachable=set(self.unreachable), work=WorkDone())
+
+    def join(self, *forks: "StripeState") -> None:
+        for fork in forks:
+            self.bad |= fork.bad
+            self.unreachable |= fork.unreachable
+            self.needs_audit |= fork.needs_audit
+            self.work.rebuilt |= fork.work.rebuilt
+            self.work.bytes_read += fork.work.bytes_read
+            self.work.requests += fork.work.requests
+            self.work.bytes_exchanged += fork.work.bytes_exchanged
+            self.work.problems += fork.work.problems
+        self.bad -= self.work.rebuilt
+
+
+def readers_of(plan: RepairPlan, *, on_workers: bool = False) -> list[Newcomer] | list[RepairPlan]:
+    """Who downloads: the two newcomers of a pair, or else the plan as a whole. That is also how
+    one process reads a pair whose newcomers need some of the same symbols."""
+    newcomers = list(plan.newcomers.values())
+    overlap = sum(newcomer.bytes_read for newcomer in newcomers) > plan.bytes_read
+    return newcomers if newcomers and (on_workers or not overlap) else [plan]

@@ -1,0 +1,167 @@
+"""The stored format. The golden files must open in every later release, and never change."""
+
+import json
+import random
+from pathlib import Path
+
+import pytest
+
+from coopmsr_s3._errors import Damaged, NodeFailure
+from coopmsr_s3._format.documents import MAX_MANIFEST_SIZE, MAX_SHARDS, Manifest, checksum
+from coopmsr_s3._format.names import Kind, Name, parse_name, stem_of_prefix
+from tests.coopmsr_s3 import proxy as faults
+
+GOLDEN = Path(__file__).parents[1] / "golden"
+DATA = bytes(index * index % 251 for index in range(4200))
+VERSION = "0" * 31 + "1"
+FIELDS = {
+    "key": "a",
+    "version": VERSION,
+    "size": 10,
+    "k": 2,
+    "m": 2,
+    "stripe_size": 4096,
+    "constructions": ["compact"],
+    "checksums": ["0" * 32] * 4,
+}
+
+
+def golden(number):
+    return {
+        node: {
+            str(path.relative_to(GOLDEN / f"format-{number}/node-{node}")): path.read_bytes()
+            for path in (GOLDEN / f"format-{number}/node-{node}").rglob("*")
+            if path.is_file()
+        }
+        for node in range(4)
+    }
+
+
+def sealed(fields, number=1):
+    body = json.dumps(fields).encode()
+    digest = checksum(b"%d\n" % number + body)
+    return f"coopmsr-manifest {number} {digest}\n".encode() + body
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_golden_store_opens_and_repairs_to_the_same_bytes(new_site, number):
+    site = new_site(k=2, m=2)
+    site.restore(golden(number))
+    assert site.listing() == ["café/menu", "empty"]  # Others are deleted or void.
+    assert (site.get("café/menu"), site.get("empty")) == (DATA, b"")
+    assert site.store.check(deep=True).health == "healthy"
+    site.empty(0, 3)
+    assert site.store.repair().health == "healthy"
+    for node in (0, 3):
+        expected = {
+            name: data for name, data in golden(number)[node].items() if not name.endswith(".void")
+        }
+        assert site.snapshot(node)[node] == expected
+
+
+@pytest.mark.parametrize(
+    ("number", "rule"),
+    [(1, {"construction": "auto", "min_symbol": 64}), (2, {"construction": "mesh"})],
+)
+def test_put_still_writes_the_golden_shards(new_site, number, rule):
+    site = new_site(k=2, m=2, stripe_size=4096, **rule)
+    site.put("café/menu", DATA)
+
+    def shards(nodes):
+        return {
+            (node, name.split(".")[0], name.split(".")[2]): data
+            for node, objects in nodes.items()
+            for name, data in objects.items()
+            if name.startswith("shards/")
+        }
+
+    assert shards(site.snapshot()) == shards(golden(number))
+
+
+def test_only_a_put_upgrades_a_store_and_repair_then_finishes_that(new_site):
+    def formats():
+        return [int(site.read(node, "coopmsr-node").split()[1]) for node in range(4)]
+
+    site = new_site(k=2, m=2, construction="mesh")
+    site.restore(golden(1))
+    site.store.init()
+    site.store.rm("empty")
+    site.store.gc(keep_replaced=0)
+    assert formats() == [1] * 4
+
+    site.proxy.fail(faults.reset, nodes=[1])
+    site.put("new", DATA)
+    site.proxy.clear()
+    assert formats() == [2, 1, 2, 2]
+    site.empty(3)
+    assert site.store.repair().health == "healthy"
+    assert formats() == [2] * 4
+    assert site.get("new") == site.get("café/menu") == DATA
+    old = site.manifest("café/menu")
+    assert site.read(3, old) == golden(1)[3][old]
+
+
+def test_names():
+    assert str(Name("a/b", VERSION, Kind.SHARD, 12)) == f"shards/c4nm4.{VERSION}.stripe-12"
+    long = str(Name("\0" * 101, VERSION, Kind.TOMBSTONE))
+    assert long == f"manifests/{'0' * 160}_/00.{VERSION}.deleted"
+    for alias in ["shards/c4nm5.{}.stripe-1", "shards/c4nm4.{}.stripe-01", "shards/c4.{}.stripe"]:
+        assert parse_name(alias.format(VERSION)) is None
+
+
+def test_names_sort_as_keys_do_and_share_their_prefixes():
+    rng = random.Random(1)
+    keys = {
+        "x" * rng.choice([0, 97, 198]) + "".join(rng.choices("\0 ./ab\x7fé😀", k=rng.randint(1, 5)))
+        for _ in range(2000)
+    }
+    names = [str(Name(key, VERSION, Kind.VOID)) for key in sorted(keys, key=str.encode)]
+    assert names == sorted(names) == sorted(names, key=lambda name: name.split("/"))
+    for key, name in zip(sorted(keys), names, strict=True):
+        assert parse_name(name).key == key
+        assert name.startswith("manifests/" + stem_of_prefix(key[: rng.randint(0, len(key))]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"size": 10**30},
+        {"size": -1},
+        {"size": 10**15, "stripe_size": 10**15},
+        {"stripe_size": 0},
+        {"k": 10**9},
+        {"k": "2"},
+        {"k": 6, "m": 3, "constructions": ["paper"], "checksums": ["0" * 32] * 9},
+        {"constructions": ["auto"]},
+        {"constructions": ["mesh"]},
+        {"checksums": ["0" * 32] * 3},
+        {"checksums": [0] * 2_000_000},
+        {"version": "../x"},
+        {"extra": 1},
+    ],
+    ids=range(13),
+)
+def test_absurd_manifests_are_refused(change):
+    assert Manifest.load(sealed(FIELDS)).size == 10
+    with pytest.raises(Damaged, match="impossible"):
+        Manifest.load(sealed({**FIELDS, **change}))
+
+
+def test_any_changed_byte_is_damage():
+    good = sealed(FIELDS)
+    for at in range(len(good)):
+        with pytest.raises(Damaged):
+            Manifest.load(good[:at] + bytes([good[at] ^ 2]) + good[at + 1 :])
+
+
+def test_a_newer_format_is_not_damage():
+    with pytest.raises(NodeFailure, match=r"format 3\. Upgrade"):
+        Manifest.load(sealed(FIELDS, number=3))
+
+
+def test_the_largest_manifest_that_put_allows_can_be_read():
+    stripes = MAX_SHARDS // 2
+    lists = {"constructions": ["rs"] * stripes, "checksums": ["0" * 32] * MAX_SHARDS}
+    stored = Manifest(**{**FIELDS, **lists, "k": 1, "m": 1, "size": stripes * 4096}).dump()
+    assert len(stored) <= MAX_MANIFEST_SIZE
+    assert Manifest.load(stored).stripe(stripes - 1).size == 4096
