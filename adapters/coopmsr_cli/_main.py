@@ -15,9 +15,14 @@ from coopmsr_cli._demo.command import demo
 from coopmsr_cli._exit import Exit, Failure
 from coopmsr_cli._explain.command import explain
 from coopmsr_cli._options import config_option
+from coopmsr_cli._streams import guarded_streams
 
 
 class _Group(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        with guarded_streams():
+            return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         """Treat SIGTERM and SIGHUP as Ctrl-C, so that servers and temporary files are removed."""
         with ExitStack() as stack:

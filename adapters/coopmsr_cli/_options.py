@@ -1,32 +1,21 @@
 """Option types, and the options that several commands share."""
 
 import re
-from typing import Any
 
 import click
 
 
-class _Size(click.ParamType[int]):
-    name = "size"
+def size(text: str) -> int:
+    from coopmsr_s3 import ArgumentError, parse_size
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        from coopmsr_s3 import ArgumentError, parse_size
-
-        try:
-            return value if isinstance(value, int) else parse_size(value)
-        except ArgumentError as error:
-            self.fail(str(error), param, ctx)
+    try:
+        return parse_size(str(text))
+    except ArgumentError as error:
+        raise click.BadParameter(str(error)) from None
 
 
-class _Rate(_Size):
-    name = "rate"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        return super().convert(str(value).removesuffix("/s"), param, ctx)
-
-
-SIZE = _Size()
-RATE = _Rate()
+def rate(text: str) -> int:
+    return size(str(text).removesuffix("/s"))
 
 
 def duration(text: str) -> float:

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import click
 
@@ -27,7 +27,14 @@ def counted(count: int, noun: str) -> str:
 
 def warn(message: str) -> None:
     # Looked up now, since a progress display replaces sys.stderr to keep its line below ours.
-    print(f"Warning: {printable(message)}", file=sys.stderr, flush=True)
+    if sys.stderr:
+        with suppress(OSError):  # A log that is full must not stop a repair.
+            print(f"Warning: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def flush_output() -> None:
+    if sys.stdout:
+        sys.stdout.flush()
 
 
 def print_json(report: object) -> None:
@@ -51,7 +58,7 @@ def progress_bar(
     label: str, total: int | None = None, *, unit: str = "bytes"
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances a display, which exists only on a terminal."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr and sys.stderr.isatty()):
         yield lambda amount: None
         return
 

@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -21,14 +22,29 @@ from pydantic import (
 
 from coopmsr import Code
 from coopmsr_s3._errors import ConfigError
-from coopmsr_s3._format.documents import MAX_STRIPE_SIZE
+from coopmsr_s3._format.documents import MAX_STRIPE_SIZE, Construction
 from coopmsr_s3._format.names import MAX_NODE_PREFIX
 from coopmsr_s3._sizes import parse_size
 
 _MAX_FILE_SIZE = 1 << 20
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
-_Size = Annotated[int, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
+
+def _from_text(convert: Callable[[str], object]) -> BeforeValidator:
+    return BeforeValidator(lambda value: convert(value) if isinstance(value, str) else value)
+
+
+def _number(text: str) -> object:
+    """People put numbers in quotes. Other text passes on, to be refused by its type."""
+    if not re.fullmatch(r"\s*[0-9]{1,9}(\.[0-9]{1,9})?\s*", text):
+        return text
+    return float(text) if "." in text else int(text)
+
+
+_Size = Annotated[int, _from_text(parse_size)]
+_Count = Annotated[int, _from_text(_number)]
+_Seconds = Annotated[float, _from_text(_number)]
+_Construction = Annotated[Literal["auto", Construction], _from_text(lambda t: t.strip().lower())]
 
 
 class _Table(BaseModel):
@@ -47,9 +63,9 @@ class _Table(BaseModel):
 
 
 class CodeTable(_Table):
-    k: int = Field(ge=1)
-    m: int = Field(ge=1)
-    construction: Literal["auto", "paper", "cover", "compact", "rs", "mesh"] = "auto"
+    k: _Count = Field(ge=1)
+    m: _Count = Field(ge=1)
+    construction: _Construction = "auto"
     stripe_size: _Size = Field(default=256 << 20, ge=4096, le=MAX_STRIPE_SIZE)
     request_cost: _Size = Field(default=256 << 10, ge=0)
     min_symbol: _Size | None = Field(default=None, ge=1)
@@ -76,9 +92,9 @@ class CodeTable(_Table):
 
 
 class NetworkTable(_Table):
-    timeout: float = Field(default=15, gt=0, le=3600)
-    attempts: int = Field(default=6, ge=1, le=100)
-    connections: int = Field(default=8, ge=1, le=256)
+    timeout: _Seconds = Field(default=15, gt=0, le=3600)
+    attempts: _Count = Field(default=6, ge=1, le=100)
+    connections: _Count = Field(default=8, ge=1, le=256)
 
 
 class NodeTable(_Table):

@@ -28,6 +28,10 @@ class DataLostError(StoreError):
 class NodeFailure(StoreError):
     """One node gave no usable answer, so nothing is known about what it holds."""
 
+    def copy(self) -> "NodeFailure":
+        """Without the traceback, which holds on to buffers."""
+        return type(self)(str(self))
+
 
 class Damaged(StoreError):
     """One node answered, and what it holds under this name is wrong."""
@@ -35,3 +39,29 @@ class Damaged(StoreError):
 
 class Absent(Damaged):
     """One node answered that it holds nothing under this name."""
+
+
+class NodeRefused(NodeFailure):
+    """It will go on failing until somebody changes something."""
+
+
+class NoSuchBucket(NodeRefused):
+    pass
+
+
+class NodeFull(NodeRefused):
+    """It takes no more writes, and may still serve reads and deletions."""
+
+
+class TooSlow(NodeFailure):
+    """It crawls, while enough others are fast."""
+
+
+class Unreadable(NodeFailure):
+    """It serves other objects and keeps failing on this one. That is worth a rebuild, but is no
+    proof of loss.
+    """
+
+
+class Retained(StoreError):
+    """One node keeps an object's bytes, because of a lock or a permission."""

@@ -59,7 +59,7 @@ class Receipt:
 class NodeStatus:
     index: int
     location: str
-    state: Literal["ok", "empty", "unreachable"]
+    state: Literal["ok", "empty", "full", "failing", "unreachable"]
     bad_shards: int
     error: str | None
 
@@ -79,6 +79,8 @@ class CheckReport:
     nodes: list[NodeStatus] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     problems_omitted: int = 0
+    orphans: int = field(default=0, kw_only=True)
+    """Versions with shards and no manifest: uploads, or objects that lost every manifest."""
 
 
 @dataclass
@@ -117,6 +119,7 @@ class GcReport:
     bytes_deleted: int = 0
     kept: int = 0
     bytes_kept: int = 0
+    problems: list[Problem] = field(default_factory=list)
 
 
 class ProblemLog:

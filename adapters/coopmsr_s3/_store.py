@@ -1,20 +1,19 @@
 """The store's operations, with their arguments checked."""
 
 import os
-import stat
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from typing import Any, BinaryIO, Self
 
-from coopmsr_s3._catalog.roster import Nodes, Roster, read_label
+from coopmsr_s3._catalog.roster import Roster, read_label
 from coopmsr_s3._config import load_config, parse_config
-from coopmsr_s3._errors import ArgumentError, StoreError
+from coopmsr_s3._errors import ArgumentError, NoSuchBucket, StoreError
 from coopmsr_s3._format.names import check_key
-from coopmsr_s3._node.node import Node
-from coopmsr_s3._node.retry import NoSuchBucket
+from coopmsr_s3._node.node import Node, Nodes
 from coopmsr_s3._objects import reading, writing
 from coopmsr_s3._objects.destination import open_destination
+from coopmsr_s3._objects.source import open_source
 from coopmsr_s3._reports import (
     CheckReport,
     GcReport,
@@ -86,12 +85,8 @@ class Store:
         """Store a file, or a binary stream to its end. It replaces any object with this key."""
         check_key(key)
         roster = self._roster()
-        with ExitStack() as stack:
-            if isinstance(source, str | os.PathLike):
-                source = stack.enter_context(open(source, "rb"))
-                if stat.S_ISREG((status := os.fstat(source.fileno())).st_mode):
-                    writing.check_size(roster, status.st_size)
-            size = writing.put(roster, key, source, progress or _ignore)
+        with open_source(source) as opened:
+            size = writing.put(roster, key, opened, progress or _ignore)
         return _receipt(key, size, roster.log)
 
     def get(
@@ -215,7 +210,7 @@ def _runner(
     if not (workers or scheduler):
         return nullcontext(run_here)
     try:
-        from coopmsr_s3._cluster.dispatch import dask_runner
+        from coopmsr_s3._cluster.client import dask_runner
     except ImportError:
         raise StoreError("Dask is not installed. Run: pip install 'coopmsr[cluster]'") from None
     return dask_runner(workers, scheduler, pins)

@@ -1,4 +1,4 @@
-"""The S3 store on a real SeaweedFS, which shares this machine. It needs 20 GB of temporary space.
+"""The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing]
 """
@@ -10,7 +10,7 @@ from benchmarks.store import overhead, repair_time, size
 
 def main() -> None:
     parts = {
-        "repair": lambda: repair_time.compare(options.only, options.rate),
+        "repair": lambda: repair_time.compare(options.only, options.rate, options.pairs),
         "requests": overhead.requests,
         "dispatch": overhead.dispatch,
         "memory": size.memory,
@@ -19,7 +19,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--rate", type=float, default=62.5e6, help="of the link, bytes a second")
-    parser.add_argument("--only", default="", help="for repair, a pattern such as '8.4 limited'")
+    parser.add_argument("--only", default=repair_time.QUICK, help="a pattern of repair's rows")
+    parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
+    parser.add_argument("--pairs", type=int, default=5, help="how many to time for each row")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")

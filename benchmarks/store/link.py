@@ -14,7 +14,7 @@ BURST_SECONDS = 0.005
 
 
 @contextmanager
-def link(endpoint: str, rate: float, delay: float) -> Iterator[str]:
+def link(endpoint: str, rate: float | None, delay: float) -> Iterator[str]:
     """Runs in a process of its own, to stay out of the repairer's GIL and CPU time."""
     with socket.create_server(("127.0.0.1", 0), backlog=512) as listener:
         arguments = (listener, urlsplit(endpoint).port, rate, delay)
@@ -29,20 +29,23 @@ def link(endpoint: str, rate: float, delay: float) -> Iterator[str]:
             process.join()
 
 
-def _serve(listener: socket.socket, port: int, rate: float, delay: float) -> None:
+def _serve(listener: socket.socket, port: int, rate: float | None, delay: float) -> None:
     lock, busy_until = threading.Lock(), 0.0
 
     def upward(block: memoryview) -> None:
-        if block[:5] in (b"GET /", b"PUT /"):
+        if delay and block[:5] in (b"GET /", b"PUT /"):
             time.sleep(delay)
 
     def downward(block: memoryview) -> None:
         nonlocal busy_until
+        if not rate:
+            return
         with lock:
             now = time.monotonic()
             busy_until = max(busy_until, now - BURST_SECONDS) + len(block) / rate
             wait = busy_until - now
-        time.sleep(max(0.0, wait))
+        if wait > 0:
+            time.sleep(wait)
 
     while True:
         client, server = listener.accept()[0], socket.create_connection(("127.0.0.1", port))

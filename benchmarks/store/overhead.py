@@ -9,6 +9,7 @@ import distributed
 from benchmarks.store.rig import MIB, new_site, require_rebuilt, server, with_replacements
 from coopmsr_s3 import Store
 from coopmsr_s3._cluster import dispatch as dispatching
+from coopmsr_s3._cluster.client import local_cluster
 from coopmsr_s3._format.names import parse_name
 from coopmsr_s3._node.meter import Meter
 from tests.coopmsr_s3.site import BUCKET, content
@@ -25,7 +26,7 @@ def requests() -> None:
         parsed, into = parse_name(name), memoryview(bytearray(RANGE))
 
         def ours(offset: int) -> memoryview:
-            node.read_shard(parsed, len(data), [(offset, RANGE)], into, Meter())
+            node.read_shard(parsed, len(data), [(offset, into)], Meter())
             return into
 
         def get_object(offset: int) -> bytes:
@@ -46,13 +47,13 @@ def requests() -> None:
 
 
 def dispatch() -> None:
-    """Small stripes, sent one to a task as large ones are, leave only the job's own work."""
+    """Small stripes, one to a batch as large ones are, leave only the job's own work."""
     with server() as endpoint, patch.object(dispatching, "_BATCH_STRIPES", 1):
         site, lost = new_site(endpoint, 8, 4, "compact", stripe_size=4096), (8, 9)
         site.put("file", content(STRIPES * 4096))
         config = with_replacements(site, lost)
         with (
-            dispatching.local_cluster(2) as cluster,
+            local_cluster(2) as cluster,
             distributed.Client(cluster) as client,
             Store(config) as store,
         ):

@@ -1,10 +1,10 @@
-"""Repairs the same 1 GiB as `rs` and under one of our codes, over three kinds of link."""
+"""Repairs the same objects as `rs` and as `auto`, by shape, size and link."""
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from itertools import combinations
+from itertools import combinations, groupby, product
 from statistics import mean
 from typing import NamedTuple
 
@@ -20,13 +20,27 @@ from benchmarks.store.rig import (
     with_replacements,
 )
 from coopmsr import Code
-from coopmsr_s3 import Store
+from coopmsr_s3 import Store, parse_size
 from tests.coopmsr_s3.site import Site
 
-SIZE, STRIPE = 1024 * MIB, 256 * MIB
-# A code, and how many single nodes and pairs are timed. At 8+4 these stand for all, in proportion.
-SHAPES = [(Code(8, 4), 3, 11), (Code(4, 3, "cover"), 3, 4), (Code(10, 4), 3, 4)]
-DELAYS = {"limited": 0.0, "limited, +20 ms": 0.02, "unlimited": None}
+SHAPES = ((4, 3), (8, 4), (10, 4))
+# For each size in MiB, enough objects for the stages of a job to overlap.
+OBJECTS = {1: 96, 4: 48, 16: 16, 64: 4, 256: 2}
+QUICK = r"8\+4 (4|16) MiB.*, 0 ms"
+
+
+class Row(NamedTuple):
+    k: int
+    m: int
+    mib: int
+    request_cost: str | None
+    is_limited: bool
+    delay_ms: int
+
+    def __str__(self) -> str:
+        cost = f" at {self.request_cost}" if self.request_cost else ""
+        speed = "limited" if self.is_limited else "unlimited"
+        return f"{self.k}+{self.m} {self.mib} MiB{cost}, {speed}, {self.delay_ms} ms"
 
 
 class Run(NamedTuple):
@@ -37,14 +51,21 @@ class Run(NamedTuple):
     requests: int
 
 
-def spread(code: Code, size: int, count: int) -> list[tuple[int, ...]]:
-    """Losses taken evenly from all those of this size, ordered by what their plans cost."""
+def grid() -> Iterator[Row]:
+    for (k, m), mib in product(SHAPES, OBJECTS):
+        yield from (Row(k, m, mib, None, *way) for way in product((True, False), (0, 20)))
+        if (k, m, mib) == (8, 4, 16):
+            yield Row(k, m, mib, "32KiB", True, 0)
+
+
+def spread(code: Code, size: int, lost_count: int, count: int) -> list[tuple[int, ...]]:
+    """Losses taken evenly from all that there are, ordered by what their plans cost."""
 
     def cost(lost: tuple[int, ...]) -> tuple[int, int]:
-        plan = code.plan_repair(lost, code.shard_size(STRIPE))
+        plan = code.plan_repair(lost, code.shard_size(size))
         return plan.bytes_read, plan.range_count
 
-    every = sorted(combinations(range(code.n), size), key=cost)
+    every = sorted(combinations(range(code.n), lost_count), key=cost)
     return [every[(2 * i + 1) * len(every) // (2 * count)] for i in range(count)]
 
 
@@ -60,49 +81,58 @@ def timed_repair(site: Site, endpoint: str, lost: tuple[int, ...]) -> Run:
     return Run(seconds, cpu_seconds, busy, report.bytes_read, report.requests)
 
 
-def describe(runs: Sequence[Run]) -> str:
-    seconds, cpu, busy, size, requests = map(mean, zip(*runs, strict=True))
-    return (
-        f"{seconds:5.2f} s ({min(runs).seconds:.2f} to {max(runs).seconds:.2f}), CPU {cpu:.2f} s, "
-        f"{size / MIB:.0f} MiB in {requests:.0f} GETs, machine {busy:.0f}% busy"
-    )
+def summary(runs: Sequence[Run]) -> Run:
+    return Run(*map(mean, zip(*runs, strict=True)))
 
 
-def compare_on(sites: dict[str, Site], endpoint: str, losses: Sequence[tuple[int, ...]]) -> None:
-    runs: dict[str, list[Run]] = {name: [] for name in sites}
+def compare_on(
+    rs: Site, ours: Site, endpoint: str, losses: Sequence[tuple[int, ...]], is_limited: bool
+) -> str:
+    peer_runs, our_runs = [], []
     for position, lost in enumerate(losses):
-        # Any loss costs Reed-Solomon the same k shards, so it runs once in every four.
-        for name in sites if position % 4 == 1 else ["ours"]:
-            runs[name].append(timed_repair(sites[name], endpoint, lost))
-    rs, ours = (Run(*map(mean, zip(*runs[name], strict=True))) for name in ("rs", "ours"))
-    print(
-        f"  {len(losses[0])} lost: {rs.seconds / ours.seconds:.2f} times as fast as rs "
-        f"({rs.bytes_read / ours.bytes_read:.2f} by bytes)"
+        # Any loss costs Reed-Solomon k shards, and on a limited link that is all of its time.
+        if not (is_limited and position):
+            peer_runs.append(timed_repair(rs, endpoint, lost))
+        our_runs.append(timed_repair(ours, endpoint, lost))
+    peer, own = summary(peer_runs), summary(our_runs)
+    return (
+        f"{peer.seconds / own.seconds:4.2f} ({peer.bytes_read / own.bytes_read:.2f} by bytes; "
+        f"{peer.seconds:.2f} : {own.seconds:.2f} s, CPU {peer.cpu_seconds:.2f} : "
+        f"{own.cpu_seconds:.2f} s, GETs {peer.requests:.0f} : {own.requests:.0f}, "
+        f"machine {own.machine_busy:.0f}% busy)"
     )
-    for name in sites:
-        print(f"    {name:>4} {describe(runs[name])}", flush=True)
 
 
-def compare(only: str, rate: float) -> None:
-    print(f"Repair of 1 GiB in one process. A limited link downloads {rate / 1e6:g} MB/s in all")
-    with random_file(SIZE) as file:
-        for code, singles, pairs in SHAPES:
-            k, m = code.k, code.m
-            kinds = [kind for kind in DELAYS if re.search(only, f"{k}+{m} {kind}")]
-            if not kinds:
-                continue
-            # A new server for each shape gives back the space of the rebuilt shards.
-            with server() as direct:
-                sites = {
-                    "rs": new_site(direct, k, m, "rs"),
-                    "ours": new_site(direct, k, m, code.construction),
-                }
-                for site in sites.values():
-                    site.store.put(file, "file")
-                    site.close()
-                for kind in kinds:
-                    print(f"{k}+{m} {code.construction}, {kind}")
-                    delay = DELAYS[kind]
-                    with nullcontext(direct) if delay is None else link(direct, rate, delay) as to:
-                        compare_on(sites, to, spread(code, 1, singles))
-                        compare_on(sites, to, spread(code, 2, pairs))
+def compare(only: str, rate: float, samples: int) -> None:
+    print(f"Reed-Solomon's repair time over auto's. A limited link downloads {rate / 1e6:g} MB/s")
+    rows = [row for row in grid() if re.search(only, str(row))]
+    for _, of_shape in groupby(rows, lambda row: row[:2]):
+        with server() as direct:
+            for (k, m, mib, cost), alike in groupby(of_shape, lambda row: row[:4]):
+                rule = {"request_cost": parse_size(cost)} if cost else {}
+                code = Code.auto(k, m, mib * MIB, **rule)
+                rs, ours = new_site(direct, k, m, "rs"), new_site(direct, k, m, **rule)
+                fill([rs, ours], mib)
+                for row in alike:
+                    print(f"{row}: {code.construction}")
+                    speed = rate if row.is_limited else None
+                    is_shaped = speed or row.delay_ms
+                    with (
+                        link(direct, speed, row.delay_ms / 1000)
+                        if is_shaped
+                        else nullcontext(direct) as to
+                    ):
+                        for count, name in ((1, "one lost"), (2, "mean pair")):
+                            losses = spread(code, mib * MIB, count, 3 if count == 1 else samples)
+                            print(
+                                f"  {name:9} {compare_on(rs, ours, to, losses, row.is_limited)}",
+                                flush=True,
+                            )
+
+
+def fill(sites: Sequence[Site], mib: int) -> None:
+    with random_file(mib * MIB) as file:
+        for site in sites:
+            for number in range(OBJECTS[mib]):
+                site.store.put(file, str(number))
+            site.close()

@@ -3,6 +3,7 @@
 import json
 import random
 import secrets
+from contextlib import suppress
 from functools import cache
 from io import BytesIO
 
@@ -30,7 +31,8 @@ def client_of(endpoint):
         request_checksum_calculation="when_required", response_checksum_validation="when_required"
     )
     client = boto3.Session().client("s3", "us-east-1", endpoint_url=endpoint, config=config)
-    client.create_bucket(Bucket=BUCKET)
+    with suppress(client.exceptions.BucketAlreadyExists):
+        client.create_bucket(Bucket=BUCKET)
     return client
 
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import click
 
 from coopmsr_cli._exit import Exit, Failure
-from coopmsr_cli._opening import open_store
+from coopmsr_cli._opening import open_store, warn_of
 from coopmsr_cli._options import byte_range, config_option, json_option
-from coopmsr_cli._output import format_size, print_json, printable, progress_bar, warn
+from coopmsr_cli._output import flush_output, format_size, print_json, printable, progress_bar, warn
 
 if TYPE_CHECKING:
-    from coopmsr_s3 import Receipt
+    from coopmsr_s3 import Problem, Receipt
 
 
 @click.command()
@@ -24,8 +24,11 @@ if TYPE_CHECKING:
 def put(file: str, key: str, as_json: bool) -> None:
     """Store FILE under KEY. FILE may be - for standard input.
 
-    Exits with 3 if the object is stored, but not yet on every node.
+    Exits with 3 if the object is stored, but not yet on every node. With -, whatever arrives is
+    stored, even if the command that feeds it fails.
     """
+    if file == "-" and sys.stdin is None:
+        raise Failure("standard input is closed", Exit.USAGE)
     total = None if file == "-" else os.path.getsize(file) or None
     with open_store() as store, progress_bar("Storing", total) as advance:
         receipt = store.put(sys.stdin.buffer if file == "-" else file, key, progress=advance)
@@ -48,11 +51,13 @@ def get(key: str, file: str, span: tuple[int, int | None] | None, as_json: bool)
     """Write the object KEY to FILE. FILE may be - for standard output."""
     if as_json and file == "-":
         raise Failure("--json and the object cannot both go to standard output", Exit.USAGE)
+    if file == "-" and sys.stdout is None:
+        raise Failure("standard output is closed", Exit.USAGE)
     offset, length = span or (0, None)
     with open_store() as store, progress_bar("Reading") as advance:
         destination = sys.stdout.buffer if file == "-" else file
         receipt = store.get(key, destination, offset=offset, length=length, progress=advance)
-        sys.stdout.flush()
+        flush_output()
     if receipt.degraded:
         warn(f"{key!r} was read and verified, but is degraded. Run `coopmsr repair --deep`")
     if as_json:
@@ -65,7 +70,13 @@ def get(key: str, file: str, span: tuple[int, int | None] | None, as_json: bool)
 @config_option
 def ls(prefix: str, as_json: bool) -> None:
     """List the objects whose keys start with PREFIX: time (UTC), bytes and key."""
-    with open_store() as store:
+
+    def notify(problem: "Problem") -> None:
+        if problem.kind == "unavailable":
+            raise Failure(problem.message)
+        warn_of(problem)
+
+    with open_store(notify) as store:
         for found in store.ls(prefix):
             if as_json:
                 print_json({**asdict(found), "modified": found.modified.isoformat()})
@@ -88,7 +99,7 @@ def _acknowledge(receipt: "Receipt", summary: str, as_json: bool) -> None:
     if as_json:
         print_json(asdict(receipt))
     elif receipt.degraded:
-        click.echo(f"{summary}, degraded. Run `coopmsr repair` once every node is back.")
+        click.echo(f"{summary}, degraded. Mend the nodes named above, then run `coopmsr repair`.")
     else:
         click.echo(f"{summary}.")
     sys.exit(Exit.DEGRADED if receipt.degraded else Exit.HEALTHY)

@@ -8,7 +8,7 @@ from coopmsr_cli._exit import Exit
 from coopmsr_cli._output import counted, format_size, print_table
 
 if TYPE_CHECKING:
-    from coopmsr_s3 import CheckReport, RepairReport
+    from coopmsr_s3 import CheckReport, GcReport, RepairReport
 
 _EXIT_CODES = {
     "healthy": Exit.HEALTHY,
@@ -43,7 +43,14 @@ def print_health(report: "CheckReport", advice: str) -> None:
     click.echo(f"Objects: {', '.join(counts)}.")
     if report.unfinished_deletions:
         click.echo(f"Not yet on every node: {counted(report.unfinished_deletions, 'deletion')}.")
-    if report.health == "unavailable":
+    if report.orphans:
+        click.echo(f"Shards with no manifest: {counted(report.orphans, 'version')}.")
+    full = ", ".join(str(node.index) for node in report.nodes if node.state == "full")
+    if full:
+        advice = f"Node {full} is full. Give it room or run `coopmsr gc`, then `coopmsr repair`."
+    if all(node.state == "empty" for node in report.nodes) and report.health == "unavailable":
+        click.echo("No store is there.")
+    elif report.health == "unavailable":
         click.echo("Too few nodes answer to tell whether all is there. Bring them back.")
     elif report.health != "healthy":
         click.echo(f"{'Data is lost' if report.unrecoverable else 'Degraded'}. {advice}")
@@ -73,3 +80,16 @@ def print_forecast(report: "RepairReport", merge_gap: int) -> None:
     rows = [(way, format_size(cost.bytes_read), f"{cost.requests:,}") for way, cost in ways.items()]
     if forecast.shards:
         print_table(("Reading", "Bytes", "Requests"), rows, numeric=True)
+
+
+def print_collection(report: "GcReport", dry_run: bool) -> None:
+    verb = "Would delete" if dry_run else "Deleted"
+    click.echo(
+        f"{verb} {counted(report.deleted, 'S3 object')}, {format_size(report.bytes_deleted)}."
+    )
+    if report.kept:
+        click.echo(
+            f"Kept {report.kept:,} more, {format_size(report.bytes_kept)}: they are newer than "
+            "--keep-replaced or --abandon-after, what replaces them needs repair, "
+            "or their node would not delete them."
+        )

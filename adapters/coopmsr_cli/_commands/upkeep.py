@@ -10,15 +10,16 @@ import click
 
 from coopmsr_cli._commands import summaries
 from coopmsr_cli._commands.metrics import metrics_file
+from coopmsr_cli._exit import Exit
 from coopmsr_cli._opening import explained_failures, open_store, warn_of
 from coopmsr_cli._options import (
-    RATE,
-    SIZE,
     config_option,
     duration,
     json_option,
     node_list,
     pin,
+    rate,
+    size,
     subset,
 )
 from coopmsr_cli._output import counted, format_size, print_json, progress_bar
@@ -45,7 +46,10 @@ def init(as_json: bool) -> None:
 @config_option
 def status(as_json: bool) -> None:
     """Show each node, and count the objects by health."""
-    with open_store(notify=None) as store, progress_bar("Checking", unit="stripes") as advance:
+    with (
+        open_store(notify=None if as_json else _warn_of_the_store) as store,
+        progress_bar("Checking", unit="stripes") as advance,
+    ):
         report = store.status(progress=advance)
     if as_json:
         print_json(asdict(report))
@@ -92,9 +96,9 @@ def check(prefix: str, deep: bool, part: tuple[int, int], as_json: bool) -> None
     "--node", type=node_list, multiple=True, metavar="N", help="Rebuild only these nodes, from 0."
 )
 @click.option(
-    "--merge-gap", type=SIZE, default="0", help="Fetch ranges this close together in one request."
+    "--merge-gap", type=size, default="0", help="Fetch ranges this close together in one request."
 )
-@click.option("--limit-rate", type=RATE, help="Cap the job's downloads, as in 50MB/s.")
+@click.option("--limit-rate", type=rate, help="Cap the job's downloads, as in 50MB/s.")
 @click.option("--workers", type=int, metavar="N", help="Run on N local Dask workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option(
@@ -173,13 +177,12 @@ def gc(dry_run: bool, keep_replaced: float, abandon_after: float, as_json: bool)
         )
     if as_json:
         print_json(asdict(report))
-        return
-    verb = "Would delete" if dry_run else "Deleted"
-    click.echo(
-        f"{verb} {counted(report.deleted, 'S3 object')}, {format_size(report.bytes_deleted)}."
-    )
-    if report.kept:
-        click.echo(
-            f"Kept {report.kept:,} more, {format_size(report.bytes_kept)}: they are newer than "
-            "--keep-replaced or --abandon-after, or what replaces them needs repair."
-        )
+    else:
+        summaries.print_collection(report, dry_run)
+    if any(problem.kind == "unavailable" for problem in report.problems):
+        sys.exit(Exit.FAILED)
+
+
+def _warn_of_the_store(problem: "Problem") -> None:
+    if problem.key is None and not problem.nodes:
+        warn_of(problem)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from coopmsr_cli._exit import Exit, Failure
-from coopmsr_cli._options import SIZE
+from coopmsr_cli._options import size as size_type
 from coopmsr_cli._output import print_json, printable
 
 if TYPE_CHECKING:
@@ -49,14 +49,14 @@ def _price(_context: click.Context, _parameter: click.Parameter, text: str | Non
 @click.argument("shape", metavar="K+M", callback=_shape)
 @click.option(
     "--size",
-    type=SIZE,
+    type=size_type,
     default="256MiB",
     show_default=True,
     help="The data in one stripe, or one Swift segment.",
 )
 @click.option(
     "--request-cost",
-    type=SIZE,
+    type=size_type,
     default="256KiB",
     show_default=True,
     help="The store's request_cost: the bytes that cost as much as one GET.",

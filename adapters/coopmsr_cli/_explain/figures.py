@@ -172,7 +172,7 @@ def _read_apart(plan: RepairPlan) -> int:
 
 
 def _request_count(plan: RepairPlan) -> int:
-    """As the store in one process: each newcomer makes its own GETs, unless their reads overlap."""
+    """Each newcomer makes its own GETs, unless their reads overlap and are made once for both."""
     if _read_apart(plan) > plan.bytes_read:
         return plan.range_count
     return sum(reader.range_count for reader in plan.newcomers.values() or [plan])

@@ -1,18 +1,23 @@
 """What the nodes hold, key by key, from their listings."""
 
 import heapq
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
 from coopmsr_s3._catalog.roster import Roster
-from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._errors import NodeFailure, NodeRefused
 from coopmsr_s3._format.names import MANIFESTS, SHARDS, Kind, Name, parse_name, stem, stem_of_prefix
-from coopmsr_s3._node.node import ListedObject, Node, Page
+from coopmsr_s3._node.bucket import ListedObject, Page
+from coopmsr_s3._node.node import Node
 
 BOTH_TREES = (MANIFESTS, SHARDS)
+COMMITS = (Kind.MANIFEST, Kind.TOMBSTONE)
+UPLOADS = (Kind.SHARD, Kind.HEARTBEAT)
 
 
 class ListedName(NamedTuple):
@@ -20,31 +25,45 @@ class ListedName(NamedTuple):
     node: int
     listed: ListedObject
 
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.listed.written
+
 
 @dataclass(frozen=True)
 class KeyListing:
-    """Everything that the `witnesses` hold for one key. Of other nodes nothing is known."""
+    """Everything that the nodes that `answered` hold for one key, in these `trees`. Of other nodes
+    nothing is known.
+    """
 
     key: str
     entries: list[ListedName]
-    witnesses: frozenset[int]
+    answered: frozenset[int]
+    trees: Sequence[str]
 
+    @cached_property
     def commits(self) -> list[list[ListedName]]:
         """The copies of each manifest and tombstone that is not void, newest first."""
         void = {entry.name.version for entry in self.entries if entry.name.kind is Kind.VOID}
         copies: dict[Name, list[ListedName]] = {}
         for entry in self.entries:
-            name = entry.name
-            if name.kind in (Kind.MANIFEST, Kind.TOMBSTONE) and name.version not in void:
-                copies.setdefault(name, []).append(entry)
+            if entry.name.kind in COMMITS and entry.name.version not in void:
+                copies.setdefault(entry.name, []).append(entry)
         return sorted(copies.values(), key=lambda c: (c[0].name.version, len(c)), reverse=True)
 
-    def has(self, version: str, *kinds: Kind) -> bool:
-        return any(e.name.version == version and e.name.kind in kinds for e in self.entries)
+    @property
+    def holders(self) -> set[int]:
+        return {entry.node for entry in self.entries}
+
+    def of(self, version: str, *kinds: Kind) -> list[ListedName]:
+        return [e for e in self.entries if e.name.version == version and e.name.kind in kinds]
 
 
-def listing_of(key: str, answers: dict[int, list[ListedName]]) -> KeyListing:
-    return KeyListing(key, [e for entries in answers.values() for e in entries], frozenset(answers))
+def listing_of(
+    key: str, answers: dict[int, list[ListedName]], trees: Sequence[str] = (MANIFESTS,)
+) -> KeyListing:
+    entries = [entry for _, entries in sorted(answers.items()) for entry in entries]
+    return KeyListing(key, entries, frozenset(answers), trees)
 
 
 def list_key(node: Node, key: str, trees: Sequence[str] = (MANIFESTS,)) -> list[ListedName]:
@@ -60,55 +79,70 @@ def list_key(node: Node, key: str, trees: Sequence[str] = (MANIFESTS,)) -> list[
 
 
 def look_up(roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,)) -> KeyListing:
-    return listing_of(key, roster.on_each(lambda node: list_key(node, key, trees)))
+    return listing_of(key, roster.on_each(lambda node: list_key(node, key, trees)), trees)
 
 
 def scan(roster: Roster, prefix: str, trees: Sequence[str]) -> Iterator[KeyListing]:
-    """Merge the nodes' listings in key order, holding two pages of each."""
-    streams = []
-    for index in roster.up:
-        node = roster.nodes[index]
-        for tree in trees:
-            path = tree + stem_of_prefix(prefix)
-            streams.append(
-                _stream(roster, node, path, node.pool.submit(node.list_page, path, None))
-            )
-    for key, group in groupby(heapq.merge(*streams, key=_key), key=_key):
-        entries = list(group)
-        # Taken after the group is read, so a node that failed within it is no witness.
-        witnesses = frozenset(roster.up)
-        if key.startswith(prefix):
-            yield KeyListing(
-                key, [entry for entry in entries if entry.node in witnesses], witnesses
-            )
+    """Merge the nodes' listings in key order, holding two pages of each. When a node comes back,
+    the merge starts afresh from the key that it has reached.
+    """
+    reached = ""
+    while True:
+        listed = roster.up
+        streams = [
+            _stream(roster, roster.nodes[index], tree, prefix, reached)
+            for index in listed
+            for tree in trees
+        ]
+        for key, group in groupby(heapq.merge(*streams, key=_key), key=_key):
+            entries = list(group)
+            if key <= reached or not key.startswith(prefix):
+                continue
+            # Taken after the group is read, so a node that failed within it has not answered.
+            answered = frozenset(listed).difference(roster.down)
+            yield KeyListing(key, [e for e in entries if e.node in answered], answered, trees)
+            reached = key
+            if roster.down and roster.readmit():
+                break
+        else:
+            return
 
 
 def _key(entry: ListedName) -> str:
     return entry.name.key
 
 
-def _stream(
-    roster: Roster, node: Node, path: str, coming: Future[Page] | None
-) -> Iterator[ListedName]:
-    previous, token = "", None
-    try:
-        while coming and node.index not in roster.down:
-            page = coming.result()
-            is_whole, token = not (token or page.next_token), page.next_token
-            coming = node.pool.submit(node.list_page, path, token) if token else None
-            entries = list(_entries(node, page))
-            if is_whole:
-                entries.sort(key=_key)  # rclone 1.73 lists by time.
-            keys = [previous, *map(_key, entries)]
-            if keys != sorted(keys):
-                raise NodeFailure("does not list in order, as the store needs. Use another server")
-            previous = keys[-1]
-            yield from entries
-    except NodeFailure as failure:
-        roster.mark_down(node.index, failure)
+def _stream(roster: Roster, node: Node, tree: str, prefix: str, after: str) -> Iterator[ListedName]:
+    def request(token: str | None) -> Future[Page]:
+        start = after and tree + stem(after)
+        return node.pool.submit(node.list_page, tree + stem_of_prefix(prefix), token, start)
+
+    def entries(coming: Future[Page] | None) -> Iterator[ListedName]:
+        previous, token = "", None
+        try:
+            while coming and node.index not in roster.down:
+                page = coming.result()
+                is_whole, token = not (token or page.next_token), page.next_token
+                coming = request(token) if token else None
+                found = list(_entries(node, page))
+                if is_whole:
+                    found.sort(key=_key)  # rclone 1.73 lists by time.
+                keys = [previous, *map(_key, found)]
+                if keys != sorted(keys):
+                    raise NodeRefused(
+                        "does not list in order, as the store needs. Use another server"
+                    )
+                previous = keys[-1]
+                yield from found
+        except NodeFailure as failure:
+            roster.mark_down(node.index, failure)
+
+    return entries(request(None))  # Asked for now, so that all the nodes work at once.
 
 
-def _entries(node: Node, page: Page) -> Iterable[ListedName]:
+def _entries(node: Node, page: Page) -> Iterator[ListedName]:
     for listed in page.objects:
         if name := parse_name(listed.path):
             yield ListedName(name, node.index, listed)
+        else:
+            node.label = None  # A later release may have written this, and raised the label.

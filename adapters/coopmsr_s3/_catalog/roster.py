@@ -1,16 +1,24 @@
 """The nodes as one operation sees them: who answers, and whether each is who the config says."""
 
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections.abc import Callable, Collection, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from statistics import median_low
 from typing import TypeVar
 
-from coopmsr_s3._config import Config
-from coopmsr_s3._errors import ConfigError, Damaged, NodeFailure, UnavailableError
+from coopmsr_s3._errors import (
+    ConfigError,
+    Damaged,
+    NodeFailure,
+    NodeRefused,
+    TooSlow,
+    UnavailableError,
+    Unreadable,
+)
 from coopmsr_s3._format.documents import FORMAT, MAX_LABEL_SIZE, Label, checksum
 from coopmsr_s3._format.names import LABEL
-from coopmsr_s3._node.connection import Connections
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
+from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._reports import Problem, ProblemLog
 
 R = TypeVar("R")
@@ -18,44 +26,70 @@ R = TypeVar("R")
 PATIENCE = 2.0
 """Seconds that a reader waits for a node that it can do without."""
 
-
-class Nodes(list[Node]):
-    """The nodes of a config, with the connections that they share."""
-
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self._connections = Connections(config)
-        super().__init__(Node(i, config, self._connections) for i in range(len(config.node)))
-
-    def close(self) -> None:
-        for node in self:
-            node.close()
-        self._connections.close()
+NO_STORE = (
+    "no store is there: every node is empty. Check the buckets and prefixes in the config, "
+    "or start a store with `coopmsr init`"
+)
 
 
 class Roster:
-    """A node that fails is `down` for the rest of the operation. It is never taken for empty."""
+    """A node that fails is `down` until it is readmitted. It is never taken for empty."""
 
     def __init__(self, nodes: Nodes, log: ProblemLog) -> None:
         self.nodes = nodes
         self.config = nodes.config
         self.k = nodes.config.code.k
         self.log = log
-        self.down: dict[int, str] = {}
+        self.down: dict[int, NodeFailure] = {}
+        self.dropped: set[int] = set()
+        """The nodes that were down at any time."""
         self.blank: set[int] = set()
         self.store_id: str | None = None
         self._formats: dict[int, int] = {}
+        self._retry_at: dict[int, float] = {}
+        self._probes: dict[int, Future[Label | None]] = {}
         for node in nodes:
-            node.reads.reset()
-            node.writes.reset()
+            node.forget_failures()
 
     @property
     def up(self) -> list[int]:
         return [node.index for node in self.nodes if node.index not in self.down]
 
-    def mark_down(self, index: int, cause: object) -> None:
-        self.down[index] = str(cause)
-        self.log.add(unreachable(self.nodes[index], cause))
+    @property
+    def is_unlabelled(self) -> bool:
+        return len(self.blank) == len(self.nodes)
+
+    @property
+    def time(self) -> float | None:
+        """The time by most of the servers' clocks."""
+        clocks = [clock for node in self.nodes if (clock := node.clock) is not None]
+        return median_low(clocks) if clocks else None
+
+    def mark_down(self, index: int, failure: NodeFailure) -> None:
+        self.down[index] = failure.copy()
+        self.dropped.add(index)
+        self._retry_at[index] = time.monotonic() + FIRST_REST
+        self.log.add(unreachable(self.nodes[index], failure))
+
+    def readmit(self, *, waiting: bool = False) -> bool:
+        """Ask again, in the background, for the labels of the nodes that are down. Return whether
+        any has come back. A long operation calls this now and then.
+        """
+        now = time.monotonic()
+        for index, failure in list(self.down.items()):
+            due = now >= self._retry_at[index] and not isinstance(failure, NodeRefused)
+            if due and index not in self._probes:
+                self._probes[index] = self.nodes[index].pool.submit(read_label, self.nodes[index])
+        if waiting:
+            wait(self._probes.values(), PATIENCE)
+        before = len(self.down)
+        for index in [index for index, probe in self._probes.items() if probe.done()]:
+            probe = self._probes.pop(index)
+            self._retry_at[index] = now + FIRST_REST
+            label = None if probe.exception() else probe.result()
+            if label and not self._fault(index, label) and label.format >= self._format:
+                del self.down[index]
+        return len(self.down) < before
 
     def require(self, count: int, action: str) -> None:
         if len(self.up) < count:
@@ -64,10 +98,28 @@ class Roster:
                 + self.explain_down()
             )
 
+    def has_witnesses(self, holders: Collection[int] = ()) -> bool:
+        """Whether what the nodes do not show is not there. An empty node is no witness to that,
+        though one that has lost only its label is among the `holders` of a key.
+        """
+        count = len(set(self.up) - self.blank.difference(holders))
+        could_miss_a_write = len(self.nodes) - self.config.write_quorum
+        return count >= self.k or (not self.down and count > could_miss_a_write)
+
+    def require_witnesses(self, action: str, holders: Collection[int] = ()) -> None:
+        self.require(self.k, action)
+        if not (self.has_witnesses(holders) or self.is_unlabelled):
+            raise UnavailableError(f"{action} {self.explain_few_witnesses()}")
+
+    def explain_few_witnesses(self) -> str:
+        return f"cannot tell what the store holds, with no label on {name_nodes(self.blank)}. " + (
+            self.explain_down() or "Check the config, then run `coopmsr repair`"
+        )
+
     def explain_down(self) -> str:
         by_cause: dict[str, list[int]] = {}
-        for index, cause in sorted(self.down.copy().items()):
-            by_cause.setdefault(cause, []).append(index)
+        for index, failure in sorted(self.down.copy().items()):
+            by_cause.setdefault(str(failure), []).append(index)
         return " ".join(
             f"{name_nodes(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
         )
@@ -88,10 +140,9 @@ class Roster:
         deadline = None
         while pending:
             timeout = None if deadline is None else max(0.0, deadline - time.monotonic())
-            done, _ = wait(pending, timeout, FIRST_COMPLETED)
-            if not done:
+            if not (done := wait(pending, timeout, FIRST_COMPLETED).done):
                 break
-            for future in done:
+            for future in [future for future in pending if future in done]:
                 index = pending.pop(future)
                 if isinstance(failure := future.exception(), NodeFailure):
                     self.mark_down(index, failure)
@@ -102,16 +153,26 @@ class Roster:
             elif deadline is None:
                 deadline = time.monotonic() + PATIENCE
         for index in pending.values():
-            self.mark_down(index, "is slow to answer. Run `coopmsr status`")
+            self.mark_down(index, TooSlow(LEFT_BEHIND))
         return answers
 
-    def call_roll(self, enough: int | None = None) -> None:
-        """Read the labels, and refuse nodes that are not where they belong."""
+    def call_roll(self, enough: int | None = None, *, mending: bool = False) -> None:
+        """Read the labels, and refuse nodes that are not where they belong. With `mending`, a
+        label that its server cannot read counts as none, so that it gets replaced.
+        """
 
         def suffices(labels: dict[int, Label | None]) -> bool:
             return enough is not None and sum(map(bool, labels.values())) >= enough
 
-        self.accept(self.on_each(read_label, enough=suffices))
+        def read(node: Node) -> Label | None:
+            try:
+                return read_label(node)
+            except Unreadable:
+                if mending:
+                    return None
+                raise
+
+        self.accept(self.on_each(read, enough=suffices))
 
     def accept(self, labels: dict[int, Label | None]) -> None:
         stores = [label.store for _, label in sorted(labels.items()) if label]
@@ -124,6 +185,8 @@ class Roster:
             if label and (fault := self._fault(index, label))
         ]
         if faults:
+            for node in self.nodes:
+                node.label = None
             raise ConfigError(
                 "; ".join(faults) + ". List each of the store's own nodes once, in its first "
                 "order and with its first k and m. A replacement node must start empty"
@@ -134,7 +197,7 @@ class Roster:
         `upgrade` to the newest. This comes before any other write: a label is what keeps a
         release away from a node whose contents it would misjudge.
         """
-        number = FORMAT if upgrade else max(self._formats.values(), default=FORMAT)
+        number = FORMAT if upgrade else self._format
         behind = self.blank | {index for index, found in self._formats.items() if found < number}
         behind.intersection_update(self.up, self.up if among is None else among)
         if not behind:
@@ -148,7 +211,7 @@ class Roster:
         # Two addresses of one empty bucket show only now, when one label replaces the other.
         for index, found in self.on_each(read_label, written).items():
             if found is None:
-                self.mark_down(index, "did not keep its label. Check the server")
+                self.mark_down(index, NodeRefused("did not keep its label. Check the server"))
             elif (found.node, found.k, found.m) != (index, self.k, self.config.code.m):
                 self.on_each(lambda node: node.delete(LABEL), self.blank & written.keys())
                 raise ConfigError(
@@ -158,6 +221,10 @@ class Roster:
         self.store_id = store
         self.blank -= written.keys()
         self._formats |= dict.fromkeys(written, number)
+
+    @property
+    def _format(self) -> int:
+        return max(self._formats.values(), default=FORMAT)
 
     def _fault(self, index: int, label: Label) -> str | None:
         code = self.config.code
@@ -172,10 +239,16 @@ class Roster:
 
 def read_label(node: Node) -> Label | None:
     """A damaged label counts as none, and is replaced. Checksums still guard the node's shards."""
+    label = None
     try:
-        return Label.load(node.read_document(LABEL, MAX_LABEL_SIZE))
+        label = Label.load(node.read_document(LABEL, MAX_LABEL_SIZE))
     except Damaged:
-        return None
+        pass
+    except Unreadable as failure:
+        raise Unreadable(f"has a label that {failure}") from None
+    finally:
+        node.label = label
+    return label
 
 
 def unreachable(node: Node, cause: object) -> Problem:

@@ -1,16 +1,19 @@
-"""The tasks that run on Dask workers. Each worker opens the nodes with its own credentials."""
+"""What runs on Dask workers. Each opens the nodes with its own credentials."""
 
+import asyncio
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import TypeVar
 
 from coopmsr import __version__
-from coopmsr_s3._catalog.roster import Nodes, Roster, name_nodes
+from coopmsr_s3._catalog.roster import Roster, name_nodes, read_label
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._node.meter import Throttle
+from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import ProblemLog
 from coopmsr_s3._upkeep.job import JobOptions
@@ -19,6 +22,7 @@ from coopmsr_s3._upkeep.stripe_state import StripeState
 
 T = TypeVar("T")
 R = TypeVar("R")
+Messages = list[bytes | None]
 
 _MOST_OPEN_JOBS = 16  # A job that was killed never releases its connections.
 
@@ -29,43 +33,52 @@ class JobSetup:
 
     job: str
     config: Config
+    reachable: frozenset[int]
     labelled: frozenset[int]
     store_id: str | None
     options: JobOptions
 
 
-class Batch:
-    """Not a dataclass or a tuple, which Dask would search for futures item by item."""
+@dataclass(frozen=True)
+class Series:
+    """Batches of stripes that have the same targets, to be done one batch after another."""
 
-    def __init__(self, setup: JobSetup, states: list[StripeState], rate: float | None) -> None:
-        self.setup = setup
-        self.states = states
-        self.rate = rate
+    setup: JobSetup
+    name: str
+    batches: list[list[StripeState]]
+    rate: float | None
+    abandoned: frozenset[str]
+    """Earlier series that will get no more turns, and whose reads can be dropped."""
 
 
 def version() -> str:
     return __version__
 
 
-def repair(batch: Batch) -> list[StripeState]:
-    return _each(_open(batch).repair, batch.states)
+async def unreachable_nodes(setup: JobSetup) -> dict[int, str]:
+    """The nodes that the client reaches and this worker does not, and why."""
+    return await asyncio.to_thread(_call_roll, setup)
 
 
-def begin(batch: Batch, node: int) -> list[WaitingNewcomer]:
-    repairer = _open(batch)
-    return _each(lambda state: repairer.begin(state, node), batch.states)
+def repair(series: Series) -> list[StripeState]:
+    return _each(_open(series).repairer.repair, chain(*series.batches))
 
 
-def messages(newcomers: list[WaitingNewcomer]) -> list[bytes | None]:
-    """A task of its own, since Dask moves whole results and only this may reach the partner."""
-    return [waiting.message for waiting in newcomers]
+def take_first_turn(series: Series, node: int) -> Messages:
+    job = _open(series)
+    newcomer = job.newcomers[series.name, node] = _Newcomer(
+        job.repairer, node, series.batches[::-1]
+    )
+    return newcomer.begin()
 
 
-def finish(
-    batch: Batch, newcomers: list[WaitingNewcomer], received: list[bytes | None]
-) -> list[StripeState]:
-    repairer = _open(batch)
-    return _each(lambda pair: repairer.finish(*pair), zip(newcomers, received, strict=True))
+def take_turn(
+    name: str, job: str, node: int, _sent: Messages, received: Messages
+) -> Messages | list[StripeState]:
+    newcomers = _jobs[job].newcomers
+    newcomer = newcomers[name, node]
+    newcomer.finish(received)
+    return newcomer.begin() if newcomer.batches else newcomers.pop((name, node)).done
 
 
 def release(job: str) -> None:
@@ -74,14 +87,32 @@ def release(job: str) -> None:
             opened.nodes.close()
 
 
+@dataclass
+class _Newcomer:
+    """One side of a series of pairs. Its reads stay here, where Dask cannot move them."""
+
+    repairer: StripeRepairer
+    node: int
+    batches: list[list[StripeState]]
+    waiting: list[WaitingNewcomer] = field(default_factory=list)
+    done: list[StripeState] = field(default_factory=list)
+
+    def begin(self) -> Messages:
+        self.waiting = _each(
+            lambda state: self.repairer.begin(state, self.node), self.batches.pop()
+        )
+        return [waiting.message for waiting in self.waiting]
+
+    def finish(self, received: Messages) -> None:
+        pairs = zip(self.waiting, received, strict=True)
+        self.done += _each(lambda pair: self.repairer.finish(*pair), pairs)
+        self.waiting = []
+
+
 class _OpenJob:
     def __init__(self, setup: JobSetup, rate: float | None) -> None:
         self.nodes = Nodes(setup.config)
-        try:
-            _check_identity(self.nodes, setup)
-        except ConfigError:
-            self.nodes.close()
-            raise
+        self.newcomers: dict[tuple[str, int], _Newcomer] = {}
         self.throttle = Throttle(rate) if rate else None
         self.repairer = StripeRepairer(
             self.nodes,
@@ -95,30 +126,37 @@ _jobs: OrderedDict[str, _OpenJob] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _open(batch: Batch) -> StripeRepairer:
-    job = batch.setup.job
+def _open(series: Series) -> _OpenJob:
+    job = series.setup.job
     with _lock:
         if job not in _jobs:
-            _jobs[job] = _OpenJob(batch.setup, batch.rate)
+            _jobs[job] = _OpenJob(series.setup, series.rate)
         _jobs.move_to_end(job)
         if len(_jobs) > _MOST_OPEN_JOBS:
             _jobs.popitem(last=False)[1].nodes.close()
         opened = _jobs[job]
-    if opened.throttle and batch.rate:
-        opened.throttle.rate = batch.rate  # The share changes as workers come and go.
-    return opened.repairer
+        for key in [key for key in list(opened.newcomers) if key[0] in series.abandoned]:
+            opened.newcomers.pop(key, None)
+    if opened.throttle and series.rate:
+        opened.throttle.rate = series.rate  # The share changes as workers come and go.
+    return opened
 
 
-def _check_identity(nodes: Nodes, setup: JobSetup) -> None:
+def _call_roll(setup: JobSetup) -> dict[int, str]:
+    nodes = Nodes(setup.config)
+    try:
+        roster = Roster(nodes, ProblemLog())
+        roster.accept(roster.on_each(read_label, setup.reachable))
+    finally:
+        nodes.close()
     # An address such as 127.0.0.1 can mean another server here than at the client.
-    roster = Roster(nodes, ProblemLog())
-    roster.call_roll(enough=len(setup.labelled))
     others = set(roster.up) if roster.store_id not in (None, setup.store_id) else roster.blank
     if others := others & setup.labelled:
         raise ConfigError(
-            f"a worker finds another server than the client does at {name_nodes(others)}. "
+            f"finds another server than the client does at {name_nodes(others)}. "
             "Use endpoints that mean the same on every machine"
         )
+    return {index: str(failure) for index, failure in roster.down.items()}
 
 
 def _each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

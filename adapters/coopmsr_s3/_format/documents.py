@@ -11,7 +11,7 @@ import xxhash
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from coopmsr import Code
-from coopmsr_s3._errors import Damaged, NodeFailure
+from coopmsr_s3._errors import Damaged, NodeRefused
 from coopmsr_s3._format.names import Kind, Name
 
 FORMAT = 2
@@ -43,7 +43,7 @@ class _Document(BaseModel):
         for model in (cls, *cls.__subclasses__()):
             if model.format == number:
                 return model
-        raise NodeFailure(f"holds a {cls.title} of format {number}. Upgrade coopmsr")
+        raise NodeRefused(f"holds a {cls.title} of format {number}. Upgrade coopmsr")
 
     @classmethod
     def load(cls, content: bytes) -> Self:

@@ -18,6 +18,7 @@ from coopmsr_s3._errors import ArgumentError, StoreError
 MAX_KEY_BYTES = 512
 MAX_NODE_PREFIX = 120  # What the longest name leaves of S3's 1024 bytes.
 LABEL = "coopmsr-node"
+FULL_NOTE = "coopmsr-full-"
 MANIFESTS = "manifests/"
 SHARDS = "shards/"
 
@@ -25,6 +26,7 @@ SHARDS = "shards/"
 # every digit, so names list in key order whether a server sorts paths or walks directories.
 _SEGMENT = 160
 _SEPARATOR = "_/"
+_CLOCK_SLACK = 3  # Seconds. A server gives its time to the second, and the answer then travels.
 _NAME = re.compile(r"\w+/([0-9a-v_/]+)\.([0-9a-f]{32})\.([a-z]+)(?:-(\d{1,19}))?", re.ASCII)
 
 
@@ -52,6 +54,7 @@ class Name(NamedTuple):
         return f"{tree}{stem(self.key)}{self.version}.{self.kind}{number}"
 
 
+@lru_cache(maxsize=4096)  # Every node lists the same names.
 def parse_name(text: str) -> Name | None:
     """Return None for anything that the store would not have written."""
     if not (match := _NAME.fullmatch(text)):
@@ -85,13 +88,14 @@ def check_key(key: str, *, is_prefix: bool = False) -> None:
         raise ArgumentError(f"a key has 1 to {MAX_KEY_BYTES} bytes of UTF-8, not {length}")
 
 
-def next_version(seen: Iterable[str]) -> str:
-    """A version above all that were seen.
-
-    The clock only orders writes that could not see each other, so a wrong one does no harm.
+def next_version(seen: Iterable[str], server_time: float | None = None) -> str:
+    """A version above all that were seen. The clock only orders writes that could not see each
+    other, and gives way to the servers' time where the two disagree.
     """
-    above = int(max(seen, default="0")[:16], 16) + 1
-    generation = max(above, time.time_ns() // 1000)
+    now = time.time_ns() // 1000
+    if server_time is not None and not -1 <= now / 1e6 - server_time <= _CLOCK_SLACK:
+        now = int(server_time * 1e6)
+    generation = max(int(max(seen, default="0")[:16], 16) + 1, now)
     if generation >> 64:
         raise StoreError("a node holds the highest possible version of this key. Use another key")
     return f"{generation:016x}{secrets.token_hex(8)}"

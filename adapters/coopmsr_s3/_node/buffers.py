@@ -1,9 +1,7 @@
 """Memory for shards."""
 
-import io
 import mmap
 from contextlib import suppress
-from typing import Any
 
 _MAPPED_FROM = 1 << 20
 
@@ -16,31 +14,3 @@ def allocate(size: int) -> memoryview:
     with suppress(AttributeError, OSError):  # Fewer page faults, where the system offers it.
         memory.madvise(mmap.MADV_HUGEPAGE)
     return memoryview(memory)
-
-
-class BufferReader(io.RawIOBase):
-    """Lets boto3 send a buffer as a file. BytesIO would copy it."""
-
-    def __init__(self, content: bytes | memoryview) -> None:
-        self._content = memoryview(content)
-        self._position = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, len(self._content))[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        chunk = self._content[self._position : self._position + len(buffer)]
-        buffer[: len(chunk)] = chunk
-        self._position += len(chunk)
-        return len(chunk)
-
-    def close(self) -> None:
-        self._content = memoryview(b"")  # boto3's request objects outlive the request.
-        super().close()

@@ -1,4 +1,4 @@
-"""Counts downloads as they happen, and paces them."""
+"""Counts downloads as they happen, paces them, and measures how fast each node is."""
 
 import threading
 import time
@@ -7,6 +7,7 @@ from coopmsr_s3._node.threads import DownloadPause
 
 _BURST_SECONDS = 0.05
 _HEAD_START = 24 << 20
+_MEMORY_SECONDS = 10
 
 
 class Cancelled(Exception):
@@ -30,17 +31,41 @@ class Throttle:
             time.sleep(delay)
 
 
+class Pace:
+    """The recent speed of a node's connections. Racing threads may lose an update."""
+
+    def __init__(self) -> None:
+        self._bytes = self._seconds = 0.0
+
+    def add(self, amount: int, seconds: float) -> None:
+        keep = 0.5 if self._seconds > _MEMORY_SECONDS else 1
+        self._bytes = keep * self._bytes + amount
+        self._seconds = keep * self._seconds + seconds
+
+    @property
+    def rate(self) -> float:
+        return self._bytes / (self._seconds + 1e-4)
+
+
 class Meter:
     """Counts every request sent and every byte received, in failed attempts too.
 
-    Past a head start, the download stands still during a `pause`.
+    Past a head start, the download stands still during a `pause`. A `patient` one never gives up on
+    a node for being slow.
     """
 
     def __init__(
-        self, throttle: Throttle | None = None, pause: DownloadPause | None = None
+        self,
+        throttle: Throttle | None = None,
+        pause: DownloadPause | None = None,
+        *,
+        patient: bool = False,
     ) -> None:
+        self.patient = patient
         self.requests = 0
         self.received = 0
+        self.arrived = 0
+        """Bytes off the wire, which run ahead of those `received` in whole blocks."""
         self.started = self.last_progress = time.monotonic()
         self.cancelled = False
         self._throttle = throttle
@@ -53,12 +78,15 @@ class Meter:
         with self._lock:
             self.requests += 1
 
-    def count_bytes(self, amount: int) -> None:
-        with self._lock:
-            self.received += amount
+    def note_arrival(self, amount: int) -> None:
+        self.arrived += amount
         self.last_progress = time.monotonic()
         if self.cancelled:
             raise Cancelled
+
+    def count_bytes(self, amount: int) -> None:
+        with self._lock:
+            self.received += amount
         if self._throttle:
             self._throttle.pay(amount)
         if self._pause and self.received > _HEAD_START:

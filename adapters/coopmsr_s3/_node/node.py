@@ -1,48 +1,52 @@
-"""One node: the few S3 requests that the store makes, each with retries."""
+"""The one place that makes a request, with its retries and its metering."""
 
-import re
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple, TypeVar
-
-from urllib3 import BaseHTTPResponse
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import TypeVar
 
 from coopmsr_s3._config import Config
-from coopmsr_s3._errors import Absent, Damaged
-from coopmsr_s3._format.names import Name
-from coopmsr_s3._node.buffers import BufferReader
-from coopmsr_s3._node.connection import Connection, Connections
-from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.retry import BadResponse, Refusal, Retrier
+from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeRefused, TooSlow, Unreadable
+from coopmsr_s3._format.documents import Label
+from coopmsr_s3._format.names import LABEL, Name
+from coopmsr_s3._node.answers import archived
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Trouble, Watch
+from coopmsr_s3._node.meter import Meter, Pace
+from coopmsr_s3._node.retry import Retrier
+from coopmsr_s3._node.s3 import S3Bucket
+from coopmsr_s3._node.signing import AwsProfiles
 from coopmsr_s3._node.threads import Pool
 
 R = TypeVar("R")
 Range = tuple[int, int]
+Piece = tuple[int, memoryview]
+"""An offset in a shard, and the buffer for the bytes that start there."""
 
+LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
+CRAWL_SECONDS = 4.0
+_CRAWL_RATE = 64 << 10  # Bytes per second, over all of a node's connections.
+_CRAWL_SHARE = 1 / 8  # Of the speed that k other nodes have.
 _CHUNK = 1 << 20
-_CONTENT_RANGE = re.compile(r"bytes (\d{1,20})-(\d{1,20})/(\d{1,20}|\*)")
-_ERROR_CODE = re.compile(rb"<Code>(\w+)</Code>")
 
 
 class RangeIgnored(Exception):
     """The server answers a range with the whole object. Nothing of it was read."""
 
 
-class ListedObject(NamedTuple):
-    path: str
-    size: int
-    etag: str
-    modified: datetime
-    age: float
-    """Seconds, by the node's own clock."""
+class Nodes(list["Node"]):
+    """The nodes of a config, on S3 unless other `buckets` are given."""
 
+    def __init__(self, config: Config, buckets: Iterable[Bucket] | None = None) -> None:
+        self.config = config
+        if buckets is None:
+            profiles = AwsProfiles()
+            buckets = [S3Bucket(table, config.network.timeout, profiles) for table in config.node]
+        super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
 
-class Page(NamedTuple):
-    objects: list[ListedObject]
-    next_token: str | None
+    def close(self) -> None:
+        for node in self:
+            node.close()
 
 
 class Node:
@@ -50,212 +54,207 @@ class Node:
     so one that hangs cannot take threads from the others.
     """
 
-    def __init__(self, index: int, config: Config, connections: Connections) -> None:
+    def __init__(self, index: int, bucket: Bucket, peers: Nodes) -> None:
+        network = peers.config.network
         self.index = index
-        self.connections = config.network.connections
+        self.connections = network.connections
         self.pool = Pool(self.connections)
         self.honours_ranges: bool | None = None
-        self._table = config.node[index]
-        self._connections = connections
+        self.label: Label | None = None
+        """As last read, unless something has since cast doubt on it."""
+        self._bucket = bucket
+        self._peers = peers
+        self._pace = Pace()
         self._closed = threading.Event()
-        self.reads = Retrier(config.network.attempts, self._closed, rests_on_refusal=False)
-        self.writes = Retrier(config.network.attempts, self._closed, rests_on_refusal=True)
+        self._reads = Retrier(network.attempts, self._closed, rests_on_refusal=False)
+        self._writes = Retrier(network.attempts, self._closed, rests_on_refusal=True)
+        self._deletions = Retrier(network.attempts, self._closed, rests_on_refusal=True)
 
     def __str__(self) -> str:
-        return f"node {self.index} ({self._table.location})"
+        return f"node {self.index} ({self._peers.config.node[self.index].location})"
+
+    @property
+    def read_failure(self) -> NodeFailure | None:
+        """Why no read is being sent for now, if that is so."""
+        return self._reads.resting
+
+    @property
+    def write_failure(self) -> NodeFailure | None:
+        return self._writes.resting
+
+    @property
+    def clock(self) -> float | None:
+        """The server's time, up to a second early, once it has answered."""
+        offset = self._bucket.clock_offset
+        return None if offset is None else time.monotonic() + offset
+
+    def forget_failures(self) -> None:
+        for retrier in (self._reads, self._writes, self._deletions):
+            retrier.reset()
 
     def close(self) -> None:
         self._closed.set()
         self.pool.close()
+        self._bucket.close()
 
     def create_bucket(self) -> None:
-        def request() -> None:
-            client = self._connection.client
-            region = client.meta.region_name
-            place = {"CreateBucketConfiguration": {"LocationConstraint": region}}
-            errors = client.exceptions
-            with suppress(errors.BucketAlreadyOwnedByYou, errors.BucketAlreadyExists):
-                client.create_bucket(
-                    Bucket=self._table.bucket, **({} if region == "us-east-1" else place)
-                )
-
-        self.writes.run(request, "")
+        self._writes.run(self._bucket.create, "")
 
     def write(self, name: Name | str, content: bytes | memoryview = b"") -> None:
-        def request() -> None:
-            with closing(BufferReader(content)) as body:
-                self._connection.client.put_object(
-                    **self._address(name), Body=body, ContentLength=len(content)
-                )
-
-        self.writes.run(request, str(name))
+        path = str(name)
+        self._writes.run(lambda: self._bucket.write(path, content, self._watch()), path)
 
     def delete(self, name: Name | str) -> None:
+        """Raises Retained if the node keeps the bytes."""
+        path = str(name)
         with suppress(Absent):
-            self.writes.run(
-                lambda: self._connection.client.delete_object(**self._address(name)), str(name)
+            self._deletions.run(
+                lambda: self._bucket.delete(path, self._watch()),
+                path,
+                diagnose=lambda failure: self._consult_listing(path, failure),
             )
 
-    def list_page(self, prefix: str, token: str | None) -> Page:
-        def request() -> Page:
-            answer = self._connection.client.list_objects_v2(
-                Bucket=self._table.bucket,
-                Prefix=self._table.prefix + prefix,
-                **({"ContinuationToken": token} if token else {}),
-            )
-            try:
-                return _page(answer, len(self._table.prefix), token)
-            except (KeyError, TypeError, ValueError):
-                raise BadResponse("sent an incomplete listing") from None
-
-        return self.reads.run(request, prefix)
+    def list_page(self, prefix: str, token: str | None = None, after: str = "") -> Page:
+        return self._reads.run(
+            lambda: self._bucket.list_page(prefix, after, token, self._watch()), prefix
+        )
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
-        def read(response: BaseHTTPResponse) -> bytes:
-            declared = _content_length(response)
-            if (declared or 0) > limit or len(content := response.read(limit + 1)) > limit:
-                raise Damaged(f"is larger than the limit of {limit} bytes")
-            if declared not in (None, len(content)):
-                raise BadResponse("cut a response short")
-            return content
+        return self._get(str(name), None, lambda body: _read_all(body, limit), None)
 
-        return self._get(name, None, read, Meter())
-
-    def read_shard(
-        self,
-        name: Name,
-        size: int,
-        ranges: Sequence[Range],
-        into: memoryview,
-        meter: Meter,
-        *,
-        whole: bool = False,
-    ) -> None:
-        """Fill `into` with these ranges of a shard of `size` bytes, in one GET that spans them,
-        or that asks for the `whole` shard.
-        """
-        first, end = (0, size) if whole else (ranges[0][0], sum(ranges[-1]))
-        byte_range = None if end - first == size else f"bytes={first}-{end - 1}"
-        if byte_range and self.honours_ranges is False:
+    def read_shard(self, name: Name, size: int, pieces: Sequence[Piece], meter: Meter) -> None:
+        """Fill these pieces of a shard of `size` bytes, in one GET that spans them."""
+        span = (pieces[0][0], pieces[-1][0] + len(pieces[-1][1]))
+        if span == (0, size):
+            return self.read_from_whole_shard(name, size, lambda: pieces, meter)
+        if self.honours_ranges is False:
             raise RangeIgnored
 
-        def read(response: BaseHTTPResponse) -> None:
-            if byte_range:
-                self._check_range(response, first, end, size)
-            elif (length := _content_length(response)) is not None:
-                _check_size(length, size)
-            _copy_ranges(response, first, end, ranges, into, meter)
+        def read(body: Body) -> None:
+            _check_size(body, size)
+            self._check_span(body.span or (0, size), span, size)
+            _copy_pieces(body, *span, pieces, meter)
 
-        self._get(name, byte_range, read, meter)
+        self._get(str(name), span, read, meter)
 
-    @property
-    def _connection(self) -> Connection:
-        return self._connections.to(self._table)
+    def read_from_whole_shard(
+        self, name: Name, size: int, pieces: Callable[[], Iterable[Piece]], meter: Meter
+    ) -> None:
+        def read(body: Body) -> None:
+            _check_size(body, size)
+            _copy_pieces(body, 0, size, pieces(), meter)
 
-    def _address(self, name: Name | str) -> dict[str, str]:
-        return {"Bucket": self._table.bucket, "Key": f"{self._table.prefix}{name}"}
+        self._get(str(name), None, read, meter)
 
     def _get(
-        self,
-        name: Name | str,
-        byte_range: str | None,
-        read: Callable[[BaseHTTPResponse], R],
-        meter: Meter,
+        self, path: str, span: Range | None, read: Callable[[Body], R], meter: Meter | None
     ) -> R:
-        path = f"{self._table.prefix}{name}"
-
         def request() -> R:
-            meter.count_request()
-            with _released(self._connection.get(self._table.bucket, path, byte_range)) as response:
-                if response.status == 416:
-                    raise Damaged("is too short")
-                if response.status not in (200, 206):
-                    code = _ERROR_CODE.search(response.read(4096))
-                    raise Refusal(response.status, code[1].decode() if code else "")
-                return read(response)
+            if meter:
+                meter.count_request()
+            with self._bucket.read(path, span, self._watch(meter)) as body:
+                return read(body)
 
-        return self.reads.run(request, path)
+        def diagnose(failure: AttemptFailed) -> None:
+            self._consult_listing(path, failure)
+            if failure.trouble is Trouble.UNREADABLE and self._serves_others_than(path):
+                raise Unreadable(f"cannot be read: the server {failure}") from None
 
-    def _check_range(self, response: BaseHTTPResponse, first: int, end: int, size: int) -> None:
-        # The status says little: rclone sends a range as 200.
-        sent = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
-        if sent and sent[3] != "*":
-            _check_size(int(sent[3]), size)
-        span = (int(sent[1]), int(sent[2]) + 1) if sent else (0, size)
-        if span == (0, size):
+        patient = bool(meter and meter.patient) and isinstance(self.read_failure, TooSlow)
+        return self._reads.run(request, path, diagnose=diagnose, may_rest=not patient)
+
+    def _consult_listing(self, path: str, failure: AttemptFailed) -> None:
+        if failure.trouble is Trouble.FORBIDDEN:
+            try:
+                listed = self.list_page(path).objects
+            except NodeFailure:
+                return
+            if not (found := next((item for item in listed if item.path == path), None)):
+                raise Absent("is missing") from None
+            if found.archive_class:
+                raise NodeRefused(archived(found.archive_class)) from None
+
+    def _serves_others_than(self, path: str) -> bool:
+        try:
+            if path == LABEL:
+                self._bucket.list_page(LABEL, "", None, self._watch())
+            else:
+                with self._bucket.read(LABEL, None, self._watch()) as body:
+                    _read_all(body, _CHUNK)
+        except (AttemptFailed, NodeFailure, Damaged):
+            return False
+        return True
+
+    def _check_span(self, sent: Range, asked: Range, size: int) -> None:
+        if sent == (0, size):
             self.honours_ranges = False
             raise RangeIgnored
-        if span != (first, end):
-            raise BadResponse("sent another range than the one asked for")
+        if sent != asked:
+            cause = "sent another range than the one asked for. Check any proxy before it"
+            raise AttemptFailed(Trouble.BROKEN, cause)
         if self.honours_ranges is None:
             self.honours_ranges = True
 
+    def _watch(self, meter: Meter | None = None) -> Watch:
+        """Ends a request that crawls, which no timeout would."""
+        moved, spent = 0, 0.0
 
-@contextmanager
-def _released(response: BaseHTTPResponse) -> Iterator[BaseHTTPResponse]:
-    try:
-        yield response
-    except BaseException:
-        response.close()  # With a body unread, the connection cannot serve another request.
-        raise
-    finally:
-        response.release_conn()
+        def watch(amount: int, seconds: float) -> None:
+            nonlocal moved, spent
+            self._pace.add(amount, seconds)
+            if meter:
+                meter.note_arrival(amount)
+            moved, spent = moved + amount, spent + seconds
+            if spent >= CRAWL_SECONDS:
+                if not (meter and meter.patient) and self._is_a_crawl(moved / spent):
+                    raise TooSlow(LEFT_BEHIND)
+                moved, spent = 0, 0.0
+
+        return watch
+
+    def _is_a_crawl(self, rate: float) -> bool:
+        """On a slow link of our own every node is slow, and none is to blame."""
+        others = [peer for peer in self._peers if peer is not self and not peer.read_failure]
+        fast = sum(rate < peer._pace.rate * _CRAWL_SHARE for peer in others)
+        return rate * self.pool.busy < _CRAWL_RATE and fast >= self._peers.config.code.k
 
 
-def _content_length(response: BaseHTTPResponse) -> int | None:
-    text = response.headers.get("Content-Length", "")
-    return int(text) if text.isdecimal() and len(text) <= 20 else None
+def _check_size(body: Body, size: int) -> None:
+    if body.object_size not in (None, size):
+        raise Damaged(f"has {body.object_size} bytes instead of {size}")
 
 
-def _check_size(actual: int, expected: int) -> None:
-    if actual != expected:
-        raise Damaged(f"has {actual} bytes instead of {expected}")
+def _read_all(body: Body, limit: int) -> bytes:
+    content = bytearray()
+    buffer = memoryview(bytearray(min(_CHUNK, (body.object_size or limit) + 1)))
+    while max(len(content), body.object_size or 0) <= limit:
+        if not (count := body.readinto(buffer)):
+            return bytes(content)
+        content += buffer[:count]
+    raise Damaged(f"is larger than the limit of {limit} bytes")
 
 
-def _copy_ranges(
-    response: BaseHTTPResponse,
-    position: int,
-    end: int,
-    ranges: Iterable[Range],
-    into: memoryview,
-    meter: Meter,
+def _copy_pieces(
+    body: Body, position: int, end: int, pieces: Iterable[Piece], meter: Meter
 ) -> None:
-    """Read a body that runs from `position` to `end`, keeping only the ranges."""
-    remaining = iter(ranges)
-    offset, length = next(remaining)
-    filled = 0
-    while position < end:
-        chunk = memoryview(response.read1(min(_CHUNK, end - position)))
-        if not chunk:
-            raise BadResponse("cut a response short")
-        meter.count_bytes(len(chunk))
-        while offset < position + len(chunk):
-            piece = chunk[offset - position : offset - position + length]
-            into[filled : filled + len(piece)] = piece
-            filled += len(piece)
-            offset, length = offset + len(piece), length - len(piece)
-            if not length:
-                offset, length = next(remaining, (end, 0))
-        position += len(chunk)
-    if response.read(1):
+    """Read a body that runs from `position` to `end`, keeping only the pieces."""
+
+    def fill(buffer: memoryview) -> None:
+        while buffer:
+            if not (count := body.readinto(buffer[:_CHUNK])):
+                cause = "cut a response short. Check the server and any proxy before it"
+                raise AttemptFailed(Trouble.UNREADABLE, cause)
+            meter.count_bytes(count)
+            buffer = buffer[count:]
+
+    def skip(length: int) -> None:
+        for done in range(0, length, _CHUNK):
+            fill(memoryview(bytearray(min(_CHUNK, length - done))))
+
+    for offset, buffer in pieces:
+        skip(offset - position)
+        fill(buffer)
+        position = offset + len(buffer)
+    skip(end - position)
+    if body.readinto(memoryview(bytearray(1))):
         raise Damaged("is too long")
-
-
-def _page(answer: dict[str, Any], prefix_length: int, token: str | None) -> Page:
-    date = answer["ResponseMetadata"]["HTTPHeaders"].get("date")
-    now = parsedate_to_datetime(date).timestamp() if date else 0.0  # Undated means brand new.
-    objects = [
-        ListedObject(
-            item["Key"][prefix_length:],
-            item["Size"],
-            item.get("ETag", "").strip('"'),
-            item["LastModified"].astimezone(UTC),
-            max(0.0, now - item["LastModified"].timestamp()),
-        )
-        for item in answer.get("Contents", ())
-    ]
-    # A page that is not a listing must not pass for an empty one, so IsTruncated is required.
-    next_token = answer["NextContinuationToken"] if answer["IsTruncated"] else None
-    if answer["IsTruncated"] and next_token in ("", token):
-        raise ValueError("the listing does not advance")
-    return Page(objects, next_token)

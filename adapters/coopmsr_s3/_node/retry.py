@@ -1,149 +1,109 @@
-"""Which failures are worth another attempt, how long to wait, and when to give a node a rest."""
+"""How often to try a request, how long to wait, and when to give a node a rest."""
 
 import random
 import threading
 import time
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import urllib3.exceptions
-from botocore import exceptions as boto
-from botocore.parsers import ResponseParserError
-
-from coopmsr_s3._errors import Absent, NodeFailure
+from coopmsr_s3._errors import NodeFailure, NodeFull, NodeRefused, TooSlow
+from coopmsr_s3._node.bucket import AttemptFailed, Trouble
 
 R = TypeVar("R")
 
 _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 10.0
 _MOST_TIMEOUTS = 3
+_BUSY_SECONDS_PER_ATTEMPT = 10
 _FAILURES_BEFORE_REST = 3
-_REST_SECONDS = 120
-_TRANSIENT_CODES = {"RequestTimeout", "ExpiredToken", "IncompleteBody", "XAmzContentSHA256Mismatch"}
-_TIMEOUTS = (boto.ConnectTimeoutError, boto.ReadTimeoutError, urllib3.exceptions.ReadTimeoutError)
-_NO_SUCH_BUCKET = "has no such bucket. Check its name, or create it with `coopmsr init`"
-
-
-class Refusal(Exception):
-    """An HTTP error. The server's own text is dropped, since it can quote the signature."""
-
-    def __init__(self, status: int, code: str) -> None:
-        self.status = status
-        self.code = code if code.isalnum() and len(code) <= 64 else ""
-
-
-class BadResponse(Exception):
-    """A response that is not the one asked for. The next may be."""
-
-
-class NoSuchBucket(NodeFailure):
-    pass
-
-
-class _Verdict(NamedTuple):
-    cause: str
-    transient: bool
-    answered: bool = True
+FIRST_REST = 5.0
+_LONGEST_REST = 120.0
+_LASTING = (Trouble.FORBIDDEN, Trouble.REFUSED)
 
 
 class Retrier:
-    """Runs one node's reads, or its writes. Fails at once while the node keeps failing."""
+    """Runs one node's reads, or its writes. While the node keeps failing it rests: requests fail
+    at once, for a time that doubles, and then it is tried again.
+    """
 
     def __init__(self, attempts: int, closed: threading.Event, *, rests_on_refusal: bool) -> None:
         self._attempts = attempts
         self._closed = closed
         self._rests_on_refusal = rests_on_refusal
         self._failures: set[Hashable] = set()
-        self._rest = (0.0, "")
+        self._busy_until = 0.0
+        self.reset()
 
     @property
-    def resting(self) -> str | None:
-        """The cause of the failures, while no request is being sent."""
-        until, cause = self._rest
-        return cause if time.monotonic() < until else None
+    def resting(self) -> NodeFailure | None:
+        """What went wrong, while no request is being sent."""
+        until, kind, cause = self._rest
+        return kind(cause) if time.monotonic() < until else None
 
     def reset(self) -> None:
         self._failures.clear()
-        self._rest = (0.0, "")
+        self._rest = (0.0, NodeFailure, "")
+        self._next_rest = FIRST_REST
 
-    def run(self, request: Callable[[], R], path: str) -> R:
-        timeouts = 0
-        for attempt in range(1, self._attempts + 1):
-            if cause := self.resting:
-                raise NodeFailure(cause)
+    def run(
+        self,
+        request: Callable[[], R],
+        path: str,
+        *,
+        diagnose: Callable[[AttemptFailed], None] | None = None,
+        may_rest: bool = True,
+    ) -> R:
+        """`diagnose` sees the last failure, and may raise something more exact."""
+        started = time.monotonic()
+        try:
+            result = self._attempt(request, may_rest)
+        except AttemptFailed as failure:
+            if diagnose:
+                diagnose(failure)
+            kind = NodeRefused if failure.trouble in _LASTING else NodeFailure
+            if self._rests_on_refusal or failure.trouble not in _LASTING:
+                # One bad object counts once, however many of its ranges were asked for.
+                self._failures.add(path if failure.trouble is Trouble.UNREADABLE else object())
+                if len(self._failures) >= _FAILURES_BEFORE_REST:
+                    self._start_rest(kind(failure), started)
+            raise kind(str(failure)) from None
+        except (NodeFull, TooSlow) as failure:
+            self._start_rest(failure, started)
+            raise
+        self._failures.clear()
+        self._next_rest = FIRST_REST
+        return result
+
+    def _attempt(self, request: Callable[[], R], may_rest: bool) -> R:
+        failures = timeouts = 0
+        patience = float(self._attempts * _BUSY_SECONDS_PER_ATTEMPT)
+        backoff = _FIRST_DELAY
+        while True:
+            if (wait := self._busy_until - time.monotonic()) > 0:
+                self._closed.wait(wait)
+            if may_rest and (resting := self.resting):
+                raise resting
             try:
-                result = request()
-            except _REQUEST_ERRORS as error:
-                verdict = _judge(error)
-                timeouts += isinstance(error, _TIMEOUTS)
-            else:
-                self._failures.clear()
-                return result
-            if not verdict.transient or attempt == self._attempts or timeouts == _MOST_TIMEOUTS:
-                break
-            delay = min(_FIRST_DELAY * 2 ** (attempt - 1), _LONGEST_DELAY)
-            if self._closed.wait(delay * random.uniform(0.5, 1)):
-                break
-        if verdict.transient or self._rests_on_refusal:
-            # Errors from one bad object count once, however many of its ranges were asked for.
-            self._failures.add(path if verdict.answered else object())
-            if len(self._failures) >= _FAILURES_BEFORE_REST:
-                self._rest = (time.monotonic() + _REST_SECONDS, verdict.cause)
-        raise NodeFailure(verdict.cause)
+                return request()
+            except AttemptFailed as failure:
+                delay = backoff * random.uniform(0.5, 1)
+                backoff = min(2 * backoff, _LONGEST_DELAY)
+                if failure.trouble is Trouble.BUSY:  # This slows every request to the node.
+                    delay += failure.retry_after
+                    patience -= delay
+                    if not (gives_up := patience < 0):
+                        self._busy_until = max(self._busy_until, time.monotonic() + delay)
+                else:
+                    failures += 1
+                    timeouts += failure.trouble is Trouble.SILENT
+                    gives_up = failures == self._attempts or timeouts == _MOST_TIMEOUTS
+                if gives_up or failure.trouble in _LASTING or self._closed.wait(delay):
+                    raise
 
-
-_REQUEST_ERRORS = (
-    Refusal,
-    BadResponse,
-    ResponseParserError,
-    boto.ClientError,
-    boto.BotoCoreError,
-    urllib3.exceptions.HTTPError,
-    OSError,
-)
-
-
-def _judge(error: Exception) -> _Verdict:
-    if isinstance(error, boto.ClientError):
-        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-        error = Refusal(status, str(error.response.get("Error", {}).get("Code", "")))
-    if isinstance(error, Refusal):
-        return _judge_refusal(error)
-    if isinstance(error, BadResponse):
-        return _Verdict(f"{error}. Check the server and any proxy before it", True)
-    if isinstance(error, ResponseParserError):
-        return _Verdict("does not answer as S3 does. Check the endpoint", True)
-    if isinstance(error, _TIMEOUTS):
-        return _Verdict("timed out. Check the server, or raise [network] timeout", True, False)
-    if isinstance(error, boto.SSLError):
-        return _Verdict("failed the TLS handshake. Check the scheme and AWS_CA_BUNDLE", True, False)
-    if isinstance(error, boto.ProxyConnectionError):
-        return _Verdict("is behind a proxy that cannot be reached. Check the proxy", True, False)
-    if isinstance(error, boto.ConnectionError):
-        return _Verdict("cannot be reached. Check the endpoint and the server", True, False)
-    if isinstance(error, boto.HTTPClientError | urllib3.exceptions.HTTPError | OSError):
-        return _Verdict("dropped the connection. Check the server and the network", True, False)
-    if isinstance(error, boto.NoCredentialsError):
-        return _Verdict(
-            "has no credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or a profile",
-            False,
-        )
-    if isinstance(error, boto.ProfileNotFound):
-        return _Verdict(f"has no credentials. {error}", False)
-    return _Verdict(f"cannot be used ({type(error).__name__}). Check the AWS settings", False)
-
-
-def _judge_refusal(refusal: Refusal) -> _Verdict:
-    # Only S3's own word counts as absence. A bare 404 may come from a proxy or a wrong endpoint.
-    if refusal.code == "NoSuchKey":
-        raise Absent("is missing") from None
-    if refusal.code == "NoSuchBucket":
-        raise NoSuchBucket(_NO_SUCH_BUCKET) from None
-    answer = f"answered {refusal.status} {refusal.code}".rstrip()
-    if refusal.status in (408, 429) or refusal.status >= 500 or refusal.code in _TRANSIENT_CODES:
-        return _Verdict(f"{answer}. Check the server's log, then try again", refusal.status != 501)
-    if refusal.code == "RequestTimeTooSkewed":
-        return _Verdict(f"{answer}. Set this machine's clock", False)
-    if refusal.status in (401, 403):
-        return _Verdict(f"{answer}. Check the credentials and their permissions", False)
-    return _Verdict(f"{answer}. Check the node's endpoint, region and bucket", False)
+    def _start_rest(self, failure: NodeFailure, started: float) -> None:
+        if not self.resting:
+            # A node that is slow to fail must not take most of a job's time.
+            now = time.monotonic()
+            seconds = min(max(self._next_rest, 8 * (now - started)), 5 * _LONGEST_REST)
+            self._rest = (now + seconds, type(failure), str(failure))
+            self._next_rest = min(2 * self._next_rest, _LONGEST_REST)

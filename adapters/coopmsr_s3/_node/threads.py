@@ -1,5 +1,6 @@
 """Threads that never hold up an exit, and limits on what they take on."""
 
+import errno
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+def start_thread(function: Callable[[], object]) -> threading.Thread:
+    thread = threading.Thread(target=function, daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:
+        advice = "Raise its limit on processes, or lower [network] connections"
+        raise OSError(errno.EAGAIN, f"this machine cannot start another thread. {advice}") from None
+    return thread
+
+
 class Pool:
     """Like ThreadPoolExecutor, whose threads would keep the process waiting on a hung node."""
 
@@ -24,16 +35,20 @@ class Pool:
         self._lock = threading.Lock()
         self._queue: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
 
+    @property
+    def busy(self) -> int:
+        return min(self._unfinished, self._size)
+
     def submit(self, function: Callable[..., R], *arguments: Any) -> Future[R]:
         future: Future[R] = Future()
         with self._lock:
             if self._closed:
                 raise RuntimeError("the store is closed")
+            if self._started <= self._unfinished and self._started < self._size:
+                start_thread(self._work)
+                self._started += 1
             self._unfinished += 1
             self._queue.put((future, partial(function, *arguments)))
-            if self._started < min(self._unfinished, self._size):
-                self._started += 1
-                threading.Thread(target=self._work, daemon=True).start()
         return future
 
     def close(self) -> None:

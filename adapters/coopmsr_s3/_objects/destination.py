@@ -2,12 +2,16 @@
 
 import errno
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+_MOST_LINKS = 40
+_ACL = "system.posix_acl_access"
 
 
 class Destination:
@@ -37,11 +41,15 @@ def open_destination(target: str | os.PathLike[str] | BinaryIO) -> Iterator[Dest
     if not isinstance(target, str | os.PathLike):
         yield Destination(target, is_ours=False)
         return
+    if (descriptor := _own_descriptor(target)) is not None:
+        with open(descriptor, "wb", closefd=False) as stream:
+            yield Destination(stream, is_ours=False)
+        return
     try:
-        mode = os.stat(target).st_mode
+        old = os.stat(target)
     except FileNotFoundError:
-        mode = None
-    if os.fspath(target).endswith("/") or not (mode is None or stat.S_ISREG(mode)):
+        old = None
+    if os.fspath(target).endswith("/") or (old and not stat.S_ISREG(old.st_mode)):
         with open(target, "wb") as device:  # A pipe or a device must not be replaced.
             yield Destination(device, is_ours=False)
         return
@@ -50,16 +58,54 @@ def open_destination(target: str | os.PathLike[str] | BinaryIO) -> Iterator[Dest
     partial = path.with_name(f".coopmsr-{secrets.token_hex(8)}.partial")
     try:
         with _create(partial, target) as file:
-            if mode is not None:
-                os.fchmod(file.fileno(), stat.S_IMODE(mode))
+            if old:
+                os.fchmod(file.fileno(), old.st_mode & 0o700)
             yield Destination(file, is_ours=True)
             file.flush()
+            if old:  # Last, since a write clears the setuid bit.
+                _inherit(file.fileno(), path, old)
             os.fsync(file.fileno())
             if not partial.exists():
                 _give_name(file, partial)
         partial.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            error.filename = os.fspath(target)
+        raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _own_descriptor(target: str | os.PathLike[str]) -> int | None:
+    """The number that a path such as /dev/stdout stands for. Opened by name, a file that it leads
+    to would be replaced, or written from its start.
+    """
+    path = os.path.abspath(target)
+    own = re.compile(rf"(?:/dev|/proc/{os.getpid()}(?:/task/\d+)?)/fd/(\d+)")
+    for _ in range(_MOST_LINKS):
+        folder, name = os.path.split(path)
+        path = os.path.join(os.path.realpath(folder), name)
+        if found := own.fullmatch(path):
+            return int(found[1])
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return None
+
+
+def _inherit(descriptor: int, path: Path, old: os.stat_result) -> None:
+    """Give the new file the old one's owner, group, ACL and mode, as far as we may."""
+    for owner, group in ((old.st_uid, -1), (-1, old.st_gid)):
+        with suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    new, mode = os.fstat(descriptor), stat.S_IMODE(old.st_mode)
+    if new.st_uid != old.st_uid:
+        mode &= ~stat.S_ISUID
+    if new.st_gid != old.st_gid:  # Another group gets no more than everybody had.
+        mode &= ~(stat.S_ISGID | stat.S_IRWXG & ~(mode << 3))
+    with suppress(AttributeError, OSError):
+        os.setxattr(descriptor, _ACL, os.getxattr(path, _ACL))
+    os.fchmod(descriptor, mode)
 
 
 def _create(partial: Path, target: str | os.PathLike[str]) -> BinaryIO:

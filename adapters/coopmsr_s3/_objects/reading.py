@@ -3,11 +3,10 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
 
-from coopmsr_s3._catalog.current import find_current, is_superseded
-from coopmsr_s3._catalog.listings import ListedName, list_key, listing_of, scan
-from coopmsr_s3._catalog.roster import PATIENCE, Nodes, Roster, name_nodes, read_label, unreachable
+from coopmsr_s3._catalog.current import current_copies, find_current, is_superseded, read_key
+from coopmsr_s3._catalog.listings import scan
+from coopmsr_s3._catalog.roster import NO_STORE, PATIENCE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import (
     ArgumentError,
     Damaged,
@@ -16,13 +15,19 @@ from coopmsr_s3._errors import (
     NotFoundError,
     UnavailableError,
 )
-from coopmsr_s3._format.documents import Label, Manifest, Stripe
-from coopmsr_s3._format.names import MANIFESTS, Kind, Name
+from coopmsr_s3._format.documents import Manifest, Stripe
+from coopmsr_s3._format.names import MANIFESTS, Kind
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
 from coopmsr_s3._objects.destination import Destination
-from coopmsr_s3._objects.shards import bad_shard, misplaced, read_verified, reconstruct_verified
-from coopmsr_s3._reports import ObjectInfo, ProblemLog, Progress
+from coopmsr_s3._objects.shards import (
+    bad_shard,
+    misplaced,
+    read_verified,
+    reconstruct_verified,
+    shard_problem,
+)
+from coopmsr_s3._reports import ObjectInfo, Problem, ProblemLog, Progress
 
 _MOST_RESTARTS = 8
 _SLOWEST_RATE = 16 << 10  # Bytes per second.
@@ -31,19 +36,24 @@ _SLOWEST_SHARE = 1 / 8  # Of the rate of the stripe's fastest node.
 
 def list_objects(roster: Roster, prefix: str) -> Iterator[ObjectInfo]:
     roster.call_roll(enough=roster.config.write_quorum)
-    roster.require(roster.k, "ls")
+    roster.require_witnesses("ls")
+    is_there = not roster.is_unlabelled
     for listing in scan(roster, prefix, (MANIFESTS,)):
-        roster.require(roster.k, "ls")
-        commits = listing.commits()
-        copies = commits[0] if commits else []
-        if len(commits) > 1 and len(copies) < roster.config.write_quorum:
-            with suppress(DataLostError, UnavailableError):
-                current = find_current(roster, listing)
-                copies = current.copies if current else []
+        is_there = True
+        copies = current_copies(roster, listing)
+        roster.require_witnesses("ls")
         if copies and copies[0].name.kind is Kind.MANIFEST:
             modified = min(entry.listed.modified for entry in copies)
             yield ObjectInfo(listing.key, copies[0].name.number or 0, modified)
-    roster.require(roster.k, "ls")
+    roster.require_witnesses("ls")
+    if not is_there:
+        roster.log.add(Problem("unavailable", NO_STORE))
+
+
+def not_found(roster: Roster, key: str) -> NotFoundError:
+    if roster.is_unlabelled:
+        return NotFoundError(f"cannot find {key!r}, as {NO_STORE}")
+    return NotFoundError(f"no object has the key {key!r}. `coopmsr ls` lists the keys")
 
 
 def get(
@@ -56,18 +66,28 @@ def get(
     progress: Progress,
 ) -> None:
     """Write one version. If gc removes it meanwhile, start again with the one that replaced it."""
+    unreadable: set[str] = set()
     for _ in range(_MOST_RESTARTS):
-        roster = Roster(nodes, log)
-        reader = _Reader(roster)
+        roster, current = Roster(nodes, log), None
+        listing = read_key(roster, key, "get")
         try:
-            manifest = reader.open(key)
-            for chunk in reader.read(manifest, *_span(manifest, offset, length)):
+            current = find_current(roster, listing, unreadable)
+            if not (current and current.manifest):
+                raise not_found(roster, key)
+            for problem in current.problems(roster):
+                log.add(problem)
+            span = _span(current.manifest, offset, length)
+            for chunk in _Reader(roster).read(current.manifest, *span):
                 destination.write(chunk)
                 progress(len(chunk))
                 del chunk
             return
         except (DataLostError, UnavailableError):
-            if not (reader.newest and is_superseded(roster, reader.newest)):
+            if current and current.unacknowledged and destination.rewind():
+                unreadable.add(current.name.version)
+                continue
+            tried = current.copies if current else next(iter(listing.commits), None)
+            if not (tried and is_superseded(roster, tried[0].name)):
                 raise
             if not destination.rewind():
                 break
@@ -85,35 +105,8 @@ def _span(manifest: Manifest, offset: int, length: int | None) -> tuple[int, int
 
 class _Reader:
     def __init__(self, roster: Roster) -> None:
-        self.newest: Name | None = None
         self._roster = roster
-        self._avoided: set[int] = set()
-
-    def open(self, key: str) -> Manifest:
-        roster, m = self._roster, self._roster.config.code.m
-        # Up to m nodes may agree on an old version, so only more can spare the wait for the rest.
-        convincing = min(max(roster.k, m + 1), len(roster.nodes) - 1)
-
-        def ask(node: Node) -> tuple[Label | None, list[ListedName]]:
-            return read_label(node), list_key(node, key)
-
-        def agreed(answers: dict[int, tuple[Label | None, list[ListedName]]]) -> bool:
-            commits = listing_of(key, {i: answer[1] for i, answer in answers.items()}).commits()
-            return (len(commits[0]) if commits else len(answers)) >= convincing
-
-        answers = roster.on_each(ask, enough=agreed)
-        roster.accept({index: answer[0] for index, answer in answers.items()})
-        roster.require(roster.k, "get")
-        listing = listing_of(key, {index: answer[1] for index, answer in answers.items()})
-        if commits := listing.commits():
-            self.newest = commits[0][0].name
-        current = find_current(roster, listing)
-        if not (current and current.manifest):
-            raise NotFoundError(f"no object has the key {key!r}. `coopmsr ls` lists the keys")
-        for problem in current.problems(roster):
-            roster.log.add(problem)
         self._avoided = set(roster.down)
-        return current.manifest
 
     def read(self, manifest: Manifest, start: int, end: int) -> Iterator[memoryview]:
         while start < end:
@@ -134,11 +127,11 @@ class _Reader:
         shards: dict[int, memoryview] = {}
         pending: dict[Future[tuple[int, memoryview]], int] = {}
         meters: dict[int, Meter] = {}
-        failed: list[int] = []
+        failed: dict[int, str] = {}
 
         def start_next() -> int:
             index = untried.pop(0)
-            meters[index] = Meter()
+            meters[index] = Meter(patient=True)
             node = nodes[index]
             pending[node.pool.submit(read_verified, node, stripe, meters[index])] = index
             return index
@@ -159,6 +152,8 @@ class _Reader:
         finally:
             for meter in meters.values():
                 meter.cancelled = True
+        for index in _lagging(meters).intersection(pending.values()):
+            self._roster.log.add(unreachable(nodes[index], LEFT_BEHIND))
         return shards
 
     def _take(
@@ -167,34 +162,35 @@ class _Reader:
         node: Node,
         read: Future[tuple[int, memoryview]],
         shards: dict[int, memoryview],
-        failed: list[int],
+        failed: dict[int, str],
     ) -> None:
         log, error = self._roster.log, read.exception()
-        if isinstance(error, NodeFailure):
-            failed.append(node.index)
+        if isinstance(error, Damaged | NodeFailure):
+            if isinstance(error, NodeFailure):
+                failed[node.index] = str(error)
             self._avoided.add(node.index)
-            log.add(unreachable(node, error))
-        elif isinstance(error, Damaged):
-            self._avoided.add(node.index)
-            log.add(bad_shard(node, stripe, error))
+            log.add(shard_problem(node, stripe, error))
         else:
             position, shards[position] = read.result()
             if position != node.index:
                 log.add(bad_shard(node, stripe, misplaced(position)))
 
-    def _shortage(self, stripe: Stripe, good: int, failed: list[int]) -> Exception:
+    def _shortage(self, stripe: Stripe, good: int, failed: dict[int, str]) -> Exception:
         shortage = f"{stripe} needs {stripe.code.k} good shards, and has {good}"
         if good + len(failed) >= stripe.code.k:
-            return UnavailableError(f"{shortage} without {name_nodes(failed)}. Bring them back")
+            index, cause = min(failed.items())
+            return UnavailableError(
+                f"{shortage} without {name_nodes(failed)}. Node {index} {cause}"
+            )
         return DataLostError(f"{shortage}. Put the object again from another source")
 
 
 def _lagging(meters: dict[int, Meter]) -> set[int]:
     now = time.monotonic()
-    rates = [m.received / (m.last_progress - m.started + 1e-3) for m in meters.values()]
+    rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in meters.values()]
     floor = max(_SLOWEST_RATE, max(rates, default=0) * _SLOWEST_SHARE)
     return {
         index
         for index, meter in meters.items()
-        if now - min(meter.last_progress, meter.started + meter.received / floor) > PATIENCE
+        if now - min(meter.last_progress, meter.started + meter.arrived / floor) > PATIENCE
     }

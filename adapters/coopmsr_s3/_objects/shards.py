@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from coopmsr_s3._errors import Absent, Damaged, DataLostError
+from coopmsr_s3._catalog.roster import unreachable
+from coopmsr_s3._errors import Absent, Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import Stripe, checksum
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter
@@ -13,7 +14,7 @@ from coopmsr_s3._reports import Problem
 def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
     """Return which shard of the stripe the node holds, normally its own, and that shard."""
     shard = allocate(stripe.shard_size)
-    node.read_shard(stripe.name, len(shard), [(0, len(shard))], shard, meter)
+    node.read_shard(stripe.name, len(shard), [(0, shard)], meter)
     digest = checksum(shard)
     if digest == stripe.checksums[node.index]:
         return node.index, shard
@@ -45,6 +46,12 @@ def bad_shard(node: Node, stripe: Stripe, why: object) -> Problem:
         stripe.name.key,
         (node.index,),
     )
+
+
+def shard_problem(node: Node, stripe: Stripe, error: Damaged | NodeFailure) -> Problem:
+    if isinstance(error, Damaged | Unreadable):
+        return bad_shard(node, stripe, error)
+    return unreachable(node, error)
 
 
 def misplaced(position: int) -> str:

@@ -1,71 +1,97 @@
-"""put and remove. Shards go first; a version exists from its first manifest on."""
+"""put and rm. Each writes to a quorum twice: first its shards or a mark, and then its commit.
+
+So wherever a commit lands, even on one node, the next writer finds a trace of it and goes above.
+"""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from itertools import chain
+from typing import Any
 
 from coopmsr import Code
-from coopmsr_s3._catalog.listings import KeyListing, look_up
-from coopmsr_s3._catalog.roster import Roster
-from coopmsr_s3._errors import ArgumentError, NotFoundError, StoreError, UnavailableError
+from coopmsr_s3._catalog.current import current_copies
+from coopmsr_s3._catalog.full_nodes import note_full
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
+from coopmsr_s3._catalog.roster import PATIENCE, Roster
+from coopmsr_s3._errors import ArgumentError, NodeFull, StoreError, UnavailableError
 from coopmsr_s3._format.documents import MAX_SHARDS, Manifest, checksum
 from coopmsr_s3._format.names import Kind, Name, next_version
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.threads import start_thread
+from coopmsr_s3._objects.reading import not_found
+from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
 HEARTBEAT_SECONDS = 60.0
+_CHEAP_TO_REPEAT = 8 << 20
 
 
-def put(roster: Roster, key: str, source: BinaryIO, progress: Progress) -> int:
+def put(roster: Roster, key: str, source: Source, progress: Progress) -> int:
+    """A small object is written at once, under the time as its version. The listing that ends
+    every put shows if that was too low, and the object is then written again above the rest.
+    """
     table = roster.config.code
-    version = _version_above(_begin(roster, key, "put"))
-    roster.label_nodes(upgrade=True)
-    padding = table.k * table.for_size(table.stripe_size).subpacketization
-    buffer = allocate(table.stripe_size + padding)
-    size = 0
-    constructions: list[Any] = []
-    checksums: list[str] = []
-    with _heartbeat(roster, Name(key, version, Kind.HEARTBEAT)):
-        while filled := _fill(buffer[: table.stripe_size], source):
-            check_size(roster, size + filled)
-            code = table.for_size(filled)
-            name = Name(key, version, Kind.SHARD, len(constructions))
-            checksums += _write_stripe(roster, name, code, buffer, filled)
-            constructions.append(code.construction)
-            size += filled
-            progress(filled)
-            if filled < table.stripe_size:  # A terminal or a growing file could yield more.
-                break
-        manifest = Manifest(
-            key=key,
-            version=version,
-            size=size,
-            k=table.k,
-            m=table.m,
-            stripe_size=table.stripe_size,
-            constructions=constructions,
-            checksums=checksums,
-        )
-        _commit(roster, manifest.name, manifest.dump())
-    _confirm(roster, manifest.name)
-    return size
+    _check_size(roster, source.size)
+    with _writing(roster, "put"):
+        roster.label_nodes(upgrade=True)
+        padding = table.k * table.for_size(table.stripe_size).subpacketization
+        buffer = allocate(table.stripe_size + padding)
+        sizes = _stripes(roster, source, buffer[: table.stripe_size], progress)
+        first = next(sizes, 0)
+        if first >= min(table.stripe_size, _CHEAP_TO_REPEAT) or roster.dropped:
+            listing = _list_for_writing(roster, key)
+        else:
+            version = next_version((), roster.time)
+            listing = _write_version(roster, key, version, buffer, [first])[1]
+            if all(entry.name.version <= version for entry in listing.entries):
+                progress(first)
+                return first
+        version = _version_above(roster, listing)
+        return _write_version(roster, key, version, buffer, chain([first], sizes))[0]
 
 
 def remove(roster: Roster, key: str) -> None:
-    listing = _begin(roster, key, "rm")
-    commits = listing.commits()
-    if not commits:
-        raise NotFoundError(f"no object has the key {key!r}. `coopmsr ls` lists the keys")
-    roster.label_nodes()
-    name = commits[0][0].name
-    if name.kind is not Kind.TOMBSTONE:  # Otherwise this finishes an earlier removal.
-        name = Name(key, _version_above(listing), Kind.TOMBSTONE)
-    _commit(roster, name, b"")
+    with _writing(roster, "rm"):
+        listing = _list_for_writing(roster, key)
+        _require_quorum(roster, "rm")
+        if not (copies := current_copies(roster, listing)):
+            roster.require_witnesses("rm", listing.holders)
+            raise not_found(roster, key)
+        roster.label_nodes()
+        name = copies[0].name
+        is_newest = all(entry.name.version <= name.version for entry in listing.entries)
+        if name.kind is Kind.TOMBSTONE and is_newest:  # This finishes an earlier removal.
+            _commit(roster, name, b"")
+            return
+        name = Name(key, _version_above(roster, listing), Kind.TOMBSTONE)
+        with _heartbeat(roster, key, name.version) as beat:
+            beat()
+            _commit(roster, name, b"")
 
 
-def check_size(roster: Roster, size: int) -> None:
+@contextmanager
+def _writing(roster: Roster, action: str) -> Iterator[None]:
+    roster.call_roll()
+    _require_quorum(roster, action)
+    yield
+    if full := [index for index, why in roster.down.items() if isinstance(why, NodeFull)]:
+        note_full(roster, full)
+
+
+def _require_quorum(roster: Roster, action: str) -> None:
+    """Only nodes that took every part count, though one that is back gets the remaining parts."""
+    count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
+    if count < quorum:
+        raise UnavailableError(
+            f"{action} needs {quorum} of the {len(roster.nodes)} nodes, and has {count}. "
+            + roster.explain_down()
+        )
+
+
+def _check_size(roster: Roster, size: int) -> None:
     largest = MAX_SHARDS // len(roster.nodes) * roster.config.code.stripe_size
     if size > largest:
         raise ArgumentError(
@@ -73,28 +99,64 @@ def check_size(roster: Roster, size: int) -> None:
         )
 
 
-def _begin(roster: Roster, key: str, action: str) -> KeyListing:
-    roster.call_roll()
-    listing = look_up(roster, key)
-    roster.require(roster.config.write_quorum, action)
-    return listing
+def _list_for_writing(roster: Roster, key: str) -> KeyListing:
+    """A silent node may hold a commit that no other has. Its trace is then among the shards."""
+    if not roster.down:
+        listing = look_up(roster, key)
+        if not roster.down:
+            return listing
+    return look_up(roster, key, BOTH_TREES)
 
 
-def _version_above(listing: KeyListing) -> str:
-    return next_version(entry.name.version for entry in listing.entries)
+def _version_above(roster: Roster, listing: KeyListing) -> str:
+    return next_version((entry.name.version for entry in listing.entries), roster.time)
 
 
-def _fill(buffer: memoryview, source: BinaryIO) -> int:
-    filled = 0
-    while filled < len(buffer):
-        chunk = source.read(min(len(buffer) - filled, 1 << 20))
-        if not isinstance(chunk, bytes | bytearray):
-            raise ArgumentError("the source must be a blocking file, opened in binary mode")
-        if not chunk:
-            break
-        buffer[filled : filled + len(chunk)] = chunk
-        filled += len(chunk)
-    return filled
+def _stripes(
+    roster: Roster, source: Source, buffer: memoryview, progress: Progress
+) -> Iterator[int]:
+    """Fill the buffer with each stripe in turn, and yield its size."""
+    total = 0
+    while filled := source.fill(buffer):
+        total += filled
+        _check_size(roster, total)
+        if filled < len(buffer):  # A terminal could yield more.
+            source.require_unchanged()
+        yield filled
+        progress(filled)
+        if filled < len(buffer):
+            return
+    source.require_unchanged()
+
+
+def _write_version(
+    roster: Roster, key: str, version: str, buffer: memoryview, sizes: Iterable[int]
+) -> tuple[int, KeyListing]:
+    table = roster.config.code
+    total = 0
+    constructions: list[Any] = []
+    checksums: list[str] = []
+    _require_quorum(roster, "put")
+    with _heartbeat(roster, key, version) as beat:
+        for size in filter(None, sizes):
+            code = table.for_size(size)
+            name = Name(key, version, Kind.SHARD, len(constructions))
+            checksums += _write_stripe(roster, name, code, buffer, size)
+            constructions.append(code.construction)
+            total += size
+        if not total:
+            beat()
+        manifest = Manifest(
+            key=key,
+            version=version,
+            size=total,
+            k=table.k,
+            m=table.m,
+            stripe_size=table.stripe_size,
+            constructions=constructions,
+            checksums=checksums,
+        )
+        return total, _commit(roster, manifest.name, manifest.dump())
 
 
 def _write_stripe(
@@ -105,62 +167,59 @@ def _write_stripe(
     shards += [allocate(shard_size) for _ in range(code.m)]
     code.encode(buffer[:size], out=shards)
     checksums = [checksum(shard) for shard in shards]
+    roster.readmit()
     roster.on_each(lambda node: node.write(name, shards[node.index]))
     shards.clear()  # A failed upload's traceback may still point at the list.
-    roster.require(roster.config.write_quorum, "put")
+    _require_quorum(roster, "put")
     return checksums
 
 
-def _commit(roster: Roster, name: Name, content: bytes) -> None:
-    roster.require(roster.config.write_quorum, "a write")
-    roster.on_each(lambda node: node.write(name, content))
-    if len(roster.up) < roster.config.write_quorum:
-        raise _unconfirmed(roster, name)
-
-
-def _confirm(roster: Roster, name: Name) -> None:
-    """Make sure that gc did not give up on this upload. It marks, then looks for a manifest;
-    we wrote the manifest, then look for its mark. So one of the two sees the other.
+def _commit(roster: Roster, name: Name, content: bytes) -> KeyListing:
+    """Write a manifest or tombstone, and make sure that gc did not give up on it. gc marks a
+    quorum, then looks for a commit; we commit, then look for a mark. So one sees the other.
     """
-    listing = look_up(roster, name.key)
-    if listing.has(name.version, Kind.SUSPECT, Kind.VOID):
+    quorum = roster.config.write_quorum
+    _require_quorum(roster, "a write")
+    roster.on_each(lambda node: node.write(name, content))
+    is_written = len(roster.nodes) - len(roster.dropped) >= quorum
+    if not is_written or len((listing := _list_for_writing(roster, name.key)).answered) < quorum:
+        raise UnavailableError(
+            f"too few nodes confirmed the change to {name.key!r}, so it may or may not take "
+            f"effect. Run the command again. {roster.explain_down()}"
+        )
+    if listing.of(name.version, Kind.SUSPECT, Kind.VOID):
         raise StoreError(
-            f"gc took the upload of {name.key!r} for abandoned. Put it again, and "
+            f"gc took the change to {name.key!r} for abandoned. Run the command again, and "
             "give gc a longer --abandon-after"
         )
-    if not listing.witnesses:
-        raise _unconfirmed(roster, name)
-
-
-def _unconfirmed(roster: Roster, name: Name) -> UnavailableError:
-    return UnavailableError(
-        f"too few nodes confirmed the change to {name.key!r}, so it may or may not take effect. "
-        f"Run the command again. {roster.explain_down()}"
-    )
+    return listing
 
 
 @contextmanager
-def _heartbeat(roster: Roster, name: Name) -> Iterator[None]:
-    """Show gc that the upload lives, even while its source is silent."""
-    finished = threading.Event()
+def _heartbeat(roster: Roster, key: str, version: str) -> Iterator[Callable[[], None]]:
+    """Show gc that the write lives, even while its source is silent. Yields a function that
+    writes the mark now, for a write that has no shards.
+    """
+    name = Name(key, version, Kind.HEARTBEAT)
+    finished, marked = threading.Event(), threading.Event()
 
-    def send(request: Any) -> None:
-        for index in roster.up:
-            roster.nodes[index].pool.submit(request, roster.nodes[index], name)
+    def send(request: Callable[[Node, Name], None]) -> list[Future[None]]:
+        return [roster.nodes[i].pool.submit(request, roster.nodes[i], name) for i in roster.up]
 
-    beaten = threading.Event()
+    def beat_now() -> None:
+        marked.set()
+        roster.on_each(lambda node: node.write(name))
 
-    def beat() -> None:
+    def keep_beating() -> None:
         while not finished.wait(HEARTBEAT_SECONDS):
-            beaten.set()
+            marked.set()
             send(Node.write)
 
-    thread = threading.Thread(target=beat, daemon=True)
-    thread.start()
+    thread = start_thread(keep_beating)
     try:
-        yield
+        yield beat_now
     finally:
         finished.set()
         thread.join()
-    if beaten.is_set():
-        send(Node.delete)  # gc removes any that this misses.
+    if marked.is_set():
+        wait(send(Node.delete), PATIENCE)  # gc removes any that this misses.

@@ -6,9 +6,8 @@ from functools import lru_cache
 from coopmsr import RepairPlan
 from coopmsr_s3._reports import Cost, Forecast, Problem
 from coopmsr_s3._upkeep.ranges import group_into_requests
-from coopmsr_s3._upkeep.stripe_state import readers_of
 
-_MANY_REQUESTS = 20_000  # For one stripe. The worst pair of 4+3 cover takes 7,290.
+_MANY_REQUESTS = 20_000  # For one stripe. Two workers take 7,290 for the worst 4+3 cover.
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,13 @@ class Forecaster:
 
 @lru_cache(maxsize=256)
 def _cost(plan: RepairPlan, merge_gap: int, on_workers: bool) -> Cost:
-    readers = readers_of(plan, on_workers=on_workers)
+    readers = [*plan.newcomers.values()] if on_workers and plan.newcomers else [plan]
     if not merge_gap:
         return Cost(sum(r.bytes_read for r in readers), sum(r.range_count for r in readers))
     cost = Cost()
     for reader in readers:
         for ranges in reader.reads.values():
-            for group in group_into_requests(ranges, merge_gap):
+            for group in group_into_requests(ranges, int, merge_gap):
                 cost.requests += 1
                 cost.bytes_read += sum(group[-1]) - group[0][0]
     return cost

@@ -1,37 +1,50 @@
-"""Deletes replaced versions and abandoned uploads. Any doubt stops it, and rules are per key.
+"""Deletes replaced versions and abandoned writes. Any doubt stops it, and rules are per key.
 
 Tombstones and void marks stay until a newer version replaces them: they are what stops a node that
 returns with old contents, or a writer that wakes up, from bringing something back.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections.abc import Collection
+from concurrent.futures import wait
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName, look_up, scan
-from coopmsr_s3._catalog.roster import Roster, name_nodes
-from coopmsr_s3._errors import NodeFailure, UnavailableError
+from coopmsr_s3._catalog.current import find_current
+from coopmsr_s3._catalog.full_nodes import noted_full
+from coopmsr_s3._catalog.listings import (
+    BOTH_TREES,
+    COMMITS,
+    UPLOADS,
+    KeyListing,
+    ListedName,
+    look_up,
+    scan,
+)
+from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes, unreachable
+from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import map_ahead
-from coopmsr_s3._reports import GcReport, Health, Progress
-from coopmsr_s3._upkeep.survey import survey
+from coopmsr_s3._reports import GcReport, Health, Problem, Progress
+from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
 
 _KEYS_AT_ONCE = 8
-_COMMITS = (Kind.MANIFEST, Kind.TOMBSTONE)
-_UPLOADS = (Kind.SHARD, Kind.HEARTBEAT)
+_VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the void that follows.
+_STALE_SUSPECT_SECONDS = 3600
 
 
-@dataclass(frozen=True)
+@dataclass
 class GarbageCollector:
     roster: Roster
     dry_run: bool
     keep_replaced: float
     abandon_after: float
+    _undeletable: dict[int, NodeFailure] = field(default_factory=dict)
 
     def run(self, progress: Progress) -> GcReport:
-        roster, report = self.roster, GcReport()
+        roster, report = self.roster, GcReport(problems=self.roster.log.kept)
         roster.call_roll()
         self._require_every_node()
         if roster.store_id and roster.blank:
@@ -39,100 +52,172 @@ class GarbageCollector:
                 f"gc needs every node whole, and found no label on {name_nodes(roster.blank)}. "
                 "Run `coopmsr repair` first"
             )
-        listings = scan(roster, "", BOTH_TREES)
-        for deleted, kept in map_ahead(self._collect, listings, _KEYS_AT_ONCE):
+        is_there = not roster.is_unlabelled
+        for deleted, kept in map_ahead(self._collect, scan(roster, "", BOTH_TREES), _KEYS_AT_ONCE):
+            is_there = True
             report.deleted += len(deleted)
             report.bytes_deleted += sum(entry.listed.size for entry in deleted)
             report.kept += len(kept)
             report.bytes_kept += sum(entry.listed.size for entry in kept)
             progress(1)
         self._require_every_node()
+        if self._undeletable:
+            index, failure = min(self._undeletable.items())
+            raise UnavailableError(
+                f"gc freed {report.bytes_deleted:,} bytes, and could not finish on "
+                f"{name_nodes(self._undeletable)}. Node {index} {failure}"
+            )
+        if not is_there:
+            roster.log.add(Problem("unavailable", NO_STORE))
         return report
 
     def _collect(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
         """Return what was deleted, and what is not current but had to be kept."""
         if not _has_leftovers(listing):
             return [], []
-        listing = self._look_again(listing.key)
-        found = survey(self.roster, listing, frozenset(), deep=False)
+        listing = look_up(self.roster, listing.key, BOTH_TREES)
+        self._require_every_node()
+        found = survey(self.roster, listing)
         current = found.current.name.version if found.current else ""
-        settled = bool(
-            found.current
-            and found.health is Health.HEALTHY
-            and not listing.has(current, Kind.SUSPECT)  # Another gc may be about to void it.
-            and min(entry.listed.age for entry in found.current.copies) >= self.keep_replaced
-        )
+        settled = self._is_settled(found)
         deleted: list[ListedName] = []
         kept: list[ListedName] = []
-        for version, group in groupby(sorted(listing.entries), key=lambda e: e.name.version):
+        entries_by_version = sorted(listing.entries, key=lambda entry: entry.name.version)
+        for version, group in groupby(entries_by_version, key=lambda entry: entry.name.version):
             entries = list(group)
             leftovers = [entry for entry in entries if entry.name.kind is not Kind.VOID]
-            ages = [entry.listed.age for entry in entries if entry.name.kind in _UPLOADS]
+            ages = [entry.age for entry in listing.of(version, *UPLOADS, *COMMITS)]
             idle = min(ages, default=math.inf) >= self.abandon_after
-            committed = listing.has(version, *_COMMITS)
-            void = listing.has(version, Kind.VOID)
+            committed = bool(listing.of(version, *COMMITS))
+            void = len(leftovers) < len(entries)
+            # A commit above the current one was passed over, as a write that failed.
+            failed = idle and not found.error and (version > current or not committed)
             if version == current:
-                leftovers = [entry for entry in entries if entry.name.kind is Kind.HEARTBEAT]
-                garbage = leftovers
+                leftovers = garbage = self._spent_marks(listing, version)
             elif version < current and settled and (committed or void or idle):
                 garbage = entries
-            elif leftovers and (void or (idle and not committed and not found.error)):
-                garbage = leftovers if self._void(listing.key, version, again=void) else []
+            elif leftovers and (void or failed):
+                is_void = self.dry_run or give_up(self.roster, listing.key, version, again=void)
+                garbage = leftovers if is_void else []
             else:
                 garbage = []
-            self._delete(garbage)
-            deleted += garbage
-            kept += [] if garbage else leftovers
+            freed = self._delete(garbage)
+            deleted += freed
+            kept += set(leftovers).difference(freed)
         return deleted, kept
 
-    def _void(self, key: str, version: str, *, again: bool) -> bool:
-        """Make sure that this upload can never count, even if its writer is only asleep.
+    def _is_settled(self, found: ObjectSurvey) -> bool:
+        """Whether the current version is safe enough, and old enough, to stand alone."""
+        if not (current := found.current) or found.health not in (Health.HEALTHY, Health.DEGRADED):
+            return False
+        # While a mark is fresh, another gc may be about to void this version.
+        marks = found.listing.of(current.name.version, Kind.SUSPECT)
+        if found.failures or any(mark.age < _STALE_SUSPECT_SECONDS for mark in marks):
+            return False
+        incomplete = found.incomplete_nodes
+        # A full node cannot be completed until gc has made room on it.
+        excused = not (current.manifest and incomplete) or incomplete <= self._full_nodes
+        on_a_quorum = len(self.roster.nodes) - len(incomplete) >= self.roster.config.write_quorum
+        age = min(entry.age for entry in current.copies)
+        return excused and on_a_quorum and age >= self.keep_replaced
 
-        The writer looks for our mark after it writes its manifest, and we look for its manifest
-        after we write our mark. If we see none, it cannot miss the mark, and reports failure.
-        """
-        if self.dry_run:
-            return True
-        if not again:
-            self._on_every_node(lambda node: node.write(Name(key, version, Kind.SUSPECT)))
-            if self._look_again(key).has(version, *_COMMITS):
-                return False
-        self._on_every_node(lambda node: node.write(Name(key, version, Kind.VOID)))
-        self._on_every_node(lambda node: node.delete(Name(key, version, Kind.SUSPECT)))
-        return True
+    @cached_property
+    def _full_nodes(self) -> set[int]:
+        return set(noted_full(self.roster))
 
-    def _delete(self, entries: list[ListedName]) -> None:
+    def _spent_marks(self, listing: KeyListing, version: str) -> list[ListedName]:
+        suspect = listing.of(version, Kind.SUSPECT)
+        stale = suspect if all(mark.age >= _STALE_SUSPECT_SECONDS for mark in suspect) else []
+        # Until the commit is on a quorum, a heartbeat may be what shows it to the next writer.
+        on_a_quorum = len(listing.of(version, *COMMITS)) >= self.roster.config.write_quorum
+        return stale + (listing.of(version, Kind.HEARTBEAT) if on_a_quorum else [])
+
+    def _delete(self, entries: list[ListedName]) -> list[ListedName]:
+        """Return those whose space was freed."""
         if self.dry_run:
-            return
+            return entries
+        freed: list[ListedName] = []
         # Shards first: while its manifest remains, a rerun knows that the version is no upload.
-        for shards in (True, False):
+        # Void marks last, and only once all that they cancel is gone.
+        for kinds in (UPLOADS, (*COMMITS, Kind.SUSPECT), (Kind.VOID,)):
             self._require_every_node()
-            deletions = [
-                (node := self.roster.nodes[entry.node], node.pool.submit(node.delete, entry.name))
-                for entry in entries
-                if (entry.name.kind in _UPLOADS) is shards
-            ]
-            for node, deletion in deletions:
+            due = [entry for entry in entries if entry.name.kind in kinds]
+            if Kind.VOID in kinds and len(freed) + len(due) < len(entries):
+                break
+            nodes = [self.roster.nodes[entry.node] for entry in due]
+            deletions = [n.pool.submit(n.delete, e.name) for n, e in zip(nodes, due, strict=True)]
+            for entry, node, deletion in zip(due, nodes, deletions, strict=True):
                 try:
                     deletion.result()
+                    freed.append(entry)
+                except Retained as why:
+                    self.roster.log.add(Problem("warning", f"{node} {why}", nodes=(node.index,)))
                 except NodeFailure as failure:
-                    self.roster.mark_down(node.index, failure)
-
-    def _look_again(self, key: str) -> KeyListing:
-        listing = look_up(self.roster, key, BOTH_TREES)
-        self._require_every_node()
-        return listing
-
-    def _on_every_node(self, request: Callable[[Node], None]) -> None:
-        self.roster.on_each(request)
-        self._require_every_node()
+                    self._undeletable[node.index] = failure.copy()
+                    self.roster.log.add(unreachable(node, failure))
+        return freed
 
     def _require_every_node(self) -> None:
         self.roster.require(len(self.roster.nodes), "gc")
 
 
+def give_up(
+    roster: Roster, key: str, version: str, unreadable: Collection[str] = (), *, again: bool = False
+) -> bool:
+    """Make sure that this write can never count, even if its writer is only asleep.
+
+    The writer looks for our mark after its commit, and we look for its commit after our mark.
+    If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure.
+    """
+    suspect, started = Name(key, version, Kind.SUSPECT), time.time()
+    if not again:
+        if not _mark(roster, suspect):
+            return False
+        listing = look_up(roster, key, BOTH_TREES)
+        if _may_count(roster, listing, version, unreadable):
+            return False
+        if time.time() - started > _VERDICT_SECONDS:
+            return False
+    if not _mark(roster, Name(key, version, Kind.VOID)):
+        return False
+    nodes = [roster.nodes[index] for index in roster.up]
+    wait([node.pool.submit(node.delete, suspect) for node in nodes])  # The next gc gets any left.
+    return True
+
+
+def _may_count(
+    roster: Roster, listing: KeyListing, version: str, unreadable: Collection[str]
+) -> bool:
+    if len(listing.answered) < roster.config.write_quorum:
+        return True
+    if not listing.of(version, *COMMITS):
+        return False
+    try:
+        current = find_current(roster, listing, unreadable)
+    except (DataLostError, UnavailableError):
+        return True
+    return bool(current and current.name.version >= version)
+
+
+def _mark(roster: Roster, name: Name) -> bool:
+    """Return whether a quorum has the mark. A node that is full need not."""
+    nodes = [roster.nodes[index] for index in roster.up]
+    writes = [node.pool.submit(node.write, name) for node in nodes]
+    count = 0
+    for node, write in zip(nodes, writes, strict=True):
+        try:
+            write.result()
+            count += 1
+        except NodeFailure as failure:
+            roster.log.add(unreachable(node, failure))
+    return count >= roster.config.write_quorum
+
+
 def _has_leftovers(listing: KeyListing) -> bool:
-    names = {entry.name for entry in listing.entries if entry.name.kind is not Kind.VOID}
-    commits = listing.commits()
-    current = commits[0][0].name.version if commits else None
-    return any(name.version != current or name.kind is Kind.HEARTBEAT for name in names)
+    newest = listing.commits[0][0].name.version if listing.commits else ""
+    return any(
+        entry.name.version < newest
+        or entry.name.kind in (Kind.HEARTBEAT, Kind.SUSPECT)
+        or (entry.name.version != newest and entry.name.kind is not Kind.VOID)
+        for entry in listing.entries
+    )

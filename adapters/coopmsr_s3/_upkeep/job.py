@@ -1,28 +1,35 @@
-"""check and repair, as one stream: listings -> surveys -> worst stripes first -> repair -> tally.
+"""check and repair, as one stream whose stages overlap:
+
+    listings -> worst first -> surveys -> stripes -> manifests -> tally
 
 Every stage holds a bounded number of items. A job keeps no journal: the listings show what is left.
 """
 
-import heapq
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from dataclasses import dataclass
 
+from coopmsr_s3._catalog.full_nodes import note_full, noted_full, withdraw_note
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
 from coopmsr_s3._catalog.roster import Roster, unreachable
-from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
 from coopmsr_s3._upkeep.forecast import Forecaster
+from coopmsr_s3._upkeep.gc import give_up
+from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
 from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer
+from coopmsr_s3._upkeep.second_chances import SecondChances
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
 from coopmsr_s3._upkeep.tally import Tally
 
 _SURVEYS_AT_ONCE = 8
-_LOOK_AHEAD = 2048  # Stripes among which the worst is chosen.
+_COPIES_AT_ONCE = 32
 _CLOCK_GRAIN = 2  # Seconds. Servers date their answers to the second.
 
 
@@ -56,91 +63,156 @@ class Job:
     def __init__(self, roster: Roster, options: JobOptions, progress: Progress) -> None:
         self._roster = roster
         self._options = options
+        self._scope = options.scope
         self._progress = progress
         self._tally = Tally(roster)
         self._forecaster = Forecaster(roster.k, options.merge_gap, options.on_workers)
+        self._chances = SecondChances(roster, for_failed_nodes=options.writes)
+        self._open: dict[str, tuple[ObjectSurvey, set[int | None]]] = {}
+        """The objects that have stripes under way, and those stripes' numbers."""
+        self._copying: deque[tuple[ObjectSurvey, dict[int, Future[None]]]] = deque()
+        self._were_blank: set[int] = set()
+        self._were_incomplete: set[int] = set()
         self._started = time.monotonic()
 
     def run(self, runner: Runner = run_here) -> RepairReport:
         roster, options = self._roster, self._options
-        roster.call_roll()
+        roster.call_roll(mending=True)
+        self._were_blank = set(roster.blank)
         if options.writes and roster.store_id:
-            roster.label_nodes(options.scope)
+            # While k nodes are silent, labels would make witnesses of nodes that know nothing.
+            if len(roster.down) < roster.k or roster.has_witnesses():
+                roster.label_nodes(options.scope)
+            self._scope -= roster.blank
         if options.forecasts:
             self._tally.report.forecast = Forecast()
-        for state in runner(_worst_first(self._states()), roster, options):
-            self._close(state)
-        return self._tally.finish()
-
-    def _states(self) -> Iterator[StripeState]:
-        """Yield the stripes that need a repairer, and settle the rest."""
-        roster, options = self._roster, self._options
         part, parts = options.subset
-        listings = (
-            listing
-            for listing in scan(roster, options.prefix, BOTH_TREES)
-            if int(checksum(listing.key.encode()), 16) % parts == part - 1 and listing.commits()
+        listings = scan(roster, options.prefix, BOTH_TREES)
+        self._pass(
+            runner, (x for x in listings if int(checksum(x.key.encode()), 16) % parts == part - 1)
         )
-        for found, copies_written in map_ahead(self._examine, listings, _SURVEYS_AT_ONCE):
-            self._tally.report.manifests_rebuilt += copies_written
-            for problem in found.problems:
-                if problem.kind != "missing" or not options.writes:
-                    roster.log.add(problem)
-            self._tally.open(found)
-            for state in found.states:
-                plan = state.plan() if options.writes or options.forecasts else None
-                if plan and not options.deep and (warning := self._forecaster.warning(plan)):
-                    roster.log.add(warning)
-                if state.needs_audit or (plan and options.writes):
-                    yield state
-                else:
-                    self._close(state)
+        while keys := self._chances.next_round():
+            self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
+        for found in self._chances.left:
+            self._tally.add_object(found)
+        if options.writes and roster.is_unlabelled and self._tally.has_keys:
+            roster.label_nodes(options.scope)
+        return self._tally.finish(self._full_nodes())
 
-    def _examine(self, listing: KeyListing) -> tuple[ObjectSurvey, int]:
-        roster, options = self._roster, self._options
-        found = survey(roster, listing, options.scope, deep=options.deep)
-        if self._may_be_stale(found):
-            listing = look_up(roster, listing.key, BOTH_TREES)
-            found = survey(roster, listing, options.scope, deep=options.deep)
-        return found, self._copy_manifest(found) if options.writes else 0
+    def _pass(self, runner: Runner, listings: Iterable[KeyListing]) -> None:
+        if self._options.writes:
+            listings = worst_objects_first(listings)
+        surveys = map_ahead(self._examine, listings, _SURVEYS_AT_ONCE)
+        stripes = worst_stripes_first(map(self._open_object, surveys))
+        for state in runner(stripes, self._roster, self._options):
+            self._close_stripe(state)
+        while self._copying:
+            self._conclude(*self._copying.popleft())
+
+    def _list_again(self, key: str) -> KeyListing:
+        return look_up(self._roster, key, BOTH_TREES)
+
+    def _examine(self, listing: KeyListing) -> ObjectSurvey:
+        options, unreadable = self._options, self._chances.unreadable
+
+        def examine(listing: KeyListing) -> ObjectSurvey:
+            return survey(
+                self._roster, listing, self._scope, deep=options.deep, unreadable=unreadable
+            )
+
+        found = examine(listing)
+        return examine(self._list_again(listing.key)) if self._may_be_stale(found) else found
 
     def _may_be_stale(self, found: ObjectSurvey) -> bool:
         """Listings are taken at different moments, so a put or gc between them looks like loss."""
         if found.health is Health.UNRECOVERABLE:
             return True
-        if not found.current or not (found.lacking or any(state.bad for state in found.states)):
+        if found.incomplete_nodes <= self._were_blank and not found.orphans:
             return False
-        youngest = min(entry.listed.age for entry in found.current.copies)
-        return youngest < time.monotonic() - self._started + _CLOCK_GRAIN
+        newest = max(entry.listed.written for entry in found.listing.entries)
+        return newest > self._started - _CLOCK_GRAIN
 
-    def _copy_manifest(self, found: ObjectSurvey) -> int:
-        current = found.current
-        if not current or found.health is Health.UNRECOVERABLE:
-            return 0
-        nodes = [self._roster.nodes[index] for index in found.lacking & self._options.scope]
-        content = current.manifest.dump() if current.manifest and nodes else b""
-        writes = {node: node.pool.submit(node.write, current.name, content) for node in nodes}
-        for node, write in writes.items():
-            if isinstance(error := write.exception(), NodeFailure):
-                self._roster.log.add(unreachable(node, error))
+    def _open_object(self, found: ObjectSurvey) -> list[StripeState]:
+        """Return the stripes that need a repairer, and settle the rest."""
+        options, log = self._options, self._roster.log
+        self._were_incomplete |= found.incomplete_nodes
+        for problem in found.problems:
+            if problem.kind != "missing" or not options.writes:
+                log.add(problem)
+        if not found.stripes:
+            self._close_object(found)
+            return []
+        self._open[found.listing.key] = (found, set(range(len(found.stripes))))
+        needy = []
+        for state in found.stripes:
+            plan = state.plan() if options.writes or options.forecasts else None
+            if plan and not options.deep and (warning := self._forecaster.warning(plan)):
+                log.add(warning)
+            if state.needs_audit or (plan and options.writes):
+                needy.append(state)
             else:
-                write.result()
-                found.lacking.remove(node.index)
-        return sum(node.index not in found.lacking for node in nodes)
+                self._close_stripe(state)
+        return needy
 
-    def _close(self, state: StripeState) -> None:
+    def _close_stripe(self, state: StripeState) -> None:
         if (forecast := self._tally.report.forecast) and (plan := state.plan()):
             self._forecaster.add(forecast, plan)
-        self._tally.close(state)
+        self._tally.add_work(state)
         self._progress(1)
+        key, number = state.stripe.name.key, state.stripe.name.number or 0
+        found, unfinished = self._open[key]
+        found.stripes[number] = state  # A worker sends back a copy.
+        unfinished.remove(number)
+        if not unfinished:
+            self._close_object(self._open.pop(key)[0])
 
+    def _close_object(self, found: ObjectSurvey) -> None:
+        self._copying.append((found, self._copy_commit(found) if self._options.writes else {}))
+        while self._copying and (
+            len(self._copying) > _COPIES_AT_ONCE
+            or all(w.done() for w in self._copying[0][1].values())
+        ):
+            self._conclude(*self._copying.popleft())
 
-def _worst_first(states: Iterable[StripeState]) -> Iterator[StripeState]:
-    # Sorting by targets too puts together the stripes that can share a batch.
-    waiting: list[tuple[int, list[int], int, StripeState]] = []
-    for arrival, state in enumerate(states):
-        heapq.heappush(waiting, (state.spare, state.targets, arrival, state))
-        if len(waiting) > _LOOK_AHEAD:
-            yield heapq.heappop(waiting)[-1]
-    while waiting:
-        yield heapq.heappop(waiting)[-1]
+    def _copy_commit(self, found: ObjectSurvey) -> dict[int, Future[None]]:
+        """After the shards, as in a put: more copies must not make a failed write look acknowledged
+        while it is less safe than one that was.
+        """
+        roster, current = self._roster, found.current
+        if not (current and found.lacking and found.health is Health.DEGRADED):
+            return {}
+        quorum = roster.config.write_quorum
+        if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
+            return {}
+        content = current.manifest.dump() if current.manifest else b""
+        nodes = [roster.nodes[index] for index in found.lacking & self._scope]
+        return {node.index: node.pool.submit(node.write, current.name, content) for node in nodes}
+
+    def _conclude(self, found: ObjectSurvey, copies: dict[int, Future[None]]) -> None:
+        roster, current = self._roster, found.current
+        for index, write in copies.items():
+            if isinstance(failure := write.exception(), NodeFailure):
+                found.silent[index] = failure.copy()
+                roster.log.add(unreachable(roster.nodes[index], failure))
+            else:
+                write.result()
+                found.lacking.remove(index)
+                self._tally.report.manifests_rebuilt += 1
+        is_lost = found.health is Health.UNRECOVERABLE
+        if current and current.unacknowledged and is_lost and self._options.writes:
+            give_up(roster, current.name.key, current.name.version, [current.name.version])
+        if not self._chances.keep(found):
+            self._tally.add_object(found)
+
+    def _full_nodes(self) -> set[int]:
+        """Update the notes, and return the nodes that are noted as full and lack something."""
+        roster, tally, options = self._roster, self._tally, self._options
+        if self._were_incomplete <= self._were_blank:
+            return set()
+        notes = noted_full(roster)
+        if options.writes:
+            full = {i for i, why in tally.failures.items() if isinstance(why, NodeFull)}
+            note_full(roster, full - notes.keys())
+            for index in notes.keys() & self._were_incomplete - tally.incomplete_nodes:
+                withdraw_note(roster, index, notes[index])
+        return notes.keys() & tally.incomplete_nodes

@@ -1,45 +1,57 @@
 """Downloads a plan's ranges from its helpers."""
 
+import heapq
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
+from operator import itemgetter
+from typing import TypeVar
 
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.documents import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import Node, Range, RangeIgnored
+from coopmsr_s3._node.node import Node, Piece, Range, RangeIgnored
 
+T = TypeVar("T")
 Reads = Mapping[int, Sequence[Range]]
 
 _MOST_MERGED = 65_536  # Ranges in one request. Bounds memory when a plan has millions.
 
 
-def group_into_requests(ranges: Iterable[Range], merge_gap: int) -> Iterator[list[Range]]:
+def group_into_requests(
+    ranges: Iterable[tuple[int, T]], length_of: Callable[[T], int], merge_gap: int
+) -> Iterator[list[tuple[int, T]]]:
     """Ranges that lie at most `merge_gap` bytes apart share a GET, which also fetches the gap."""
-    group: list[Range] = []
-    for offset, length in ranges:
-        if group and (offset - sum(group[-1]) > merge_gap or len(group) == _MOST_MERGED):
+    group: list[tuple[int, T]] = []
+    end = 0
+    for offset, extent in ranges:
+        if group and (offset - end > merge_gap or len(group) == _MOST_MERGED):
             yield group
             group = []
-        group.append((offset, length))
+        group.append((offset, extent))
+        end = offset + length_of(extent)
     if group:
         yield group
 
 
 def download(
-    nodes: Sequence[Node],
-    stripe: Stripe,
-    readers: Sequence[Reads],
-    merge_gap: int,
-    meter: Meter,
+    nodes: Sequence[Node], stripe: Stripe, readers: Sequence[Reads], merge_gap: int, meter: Meter
 ) -> tuple[list[dict[int, memoryview]], dict[int, Damaged | NodeFailure]]:
-    """Return each reader's bytes by helper, and the helpers' errors. An error stops the rest."""
-    parts = [
-        [_Part(nodes[helper], stripe, ranges, merge_gap, meter) for helper, ranges in reads.items()]
-        for reads in readers
-    ]
-    every = [part for reader in parts for part in reader]
+    """Return each reader's bytes by helper, and the helpers' errors. An error stops the rest.
+
+    The readers' ranges must not overlap. Where they touch, they share a request.
+    """
+    data: list[dict[int, memoryview]] = []
+    wanted: dict[int, list[tuple[Sequence[Range], memoryview]]] = {}
+    for reads in readers:
+        sizes = {helper: sum(map(itemgetter(1), ranges)) for helper, ranges in reads.items()}
+        rest = allocate(sum(sizes.values()))
+        data.append({})
+        for helper, size in sizes.items():
+            data[-1][helper], rest = rest[:size], rest[size:]
+            wanted.setdefault(helper, []).append((reads[helper], data[-1][helper]))
+    helpers = [_Helper(nodes[i], stripe, parts, merge_gap, meter) for i, parts in wanted.items()]
     errors: dict[int, Damaged | NodeFailure] = {}
 
     def guarded(node: Node, step: Callable[[], object]) -> None:
@@ -56,49 +68,54 @@ def download(
             future.result()
 
     # Until a server has shown that it honours Range, it gets one ranged request at a time.
-    unproven = {
-        p.node: p.fetch_next for p in every if p.node.honours_ranges is None and p.lanes > 1
-    }
-    run(unproven.items())
-    run((part.node, part.fetch_rest) for part in every for _ in range(part.lanes))
-    run((part.node, part.fetch_whole) for part in every if part.range_ignored)
-    return [{part.node.index: part.buffer for part in reader} for reader in parts], errors
+    run((h.node, h.fetch_next) for h in helpers if h.node.honours_ranges is None and h.lanes > 1)
+    run((helper.node, helper.fetch_rest) for helper in helpers for _ in range(helper.lanes))
+    run((helper.node, helper.fetch_whole) for helper in helpers if helper.range_ignored)
+    return data, errors
 
 
-class _Part:
-    """One reader's ranges of one helper. Several lanes take requests from it in turn."""
+class _Helper:
+    """The requests to one helper. Several lanes take them in turn."""
 
     def __init__(
-        self, node: Node, stripe: Stripe, ranges: Sequence[Range], merge_gap: int, meter: Meter
+        self,
+        node: Node,
+        stripe: Stripe,
+        parts: Sequence[tuple[Sequence[Range], memoryview]],
+        merge_gap: int,
+        meter: Meter,
     ) -> None:
         self.node = node
-        self.lanes = min(len(ranges), node.connections)
-        self.buffer = allocate(sum(length for _, length in ranges))
+        self.lanes = min(sum(len(ranges) for ranges, _ in parts), node.connections)
         self.range_ignored = False
         self._shard = (stripe.name, stripe.shard_size)
-        self._ranges = ranges
-        self._requests = group_into_requests(ranges, merge_gap)
-        self._assigned = 0
+        self._parts = parts
+        self._requests = group_into_requests(_pieces(parts), len, merge_gap)
         self._meter = meter
         self._lock = threading.Lock()
 
     def fetch_next(self) -> bool:
         with self._lock:
-            ranges = next(self._requests, None)
-            if ranges is None:
-                return False
-            start = self._assigned
-            self._assigned += sum(length for _, length in ranges)
-            into = self.buffer[start : self._assigned]
+            pieces = next(self._requests, None)
         try:
-            self.node.read_shard(*self._shard, ranges, into, self._meter)
+            if pieces:
+                self.node.read_shard(*self._shard, pieces, self._meter)
         except RangeIgnored:
             self.range_ignored = True
-        return not self.range_ignored
+        return bool(pieces) and not self.range_ignored
 
     def fetch_rest(self) -> None:
         while self.fetch_next():
             pass
 
     def fetch_whole(self) -> None:
-        self.node.read_shard(*self._shard, self._ranges, self.buffer, self._meter, whole=True)
+        self.node.read_from_whole_shard(*self._shard, lambda: _pieces(self._parts), self._meter)
+
+
+def _pieces(parts: Iterable[tuple[Sequence[Range], memoryview]]) -> Iterator[Piece]:
+    def of_one_reader(ranges: Sequence[Range], buffer: memoryview) -> Iterator[Piece]:
+        for offset, length in ranges:
+            yield offset, buffer[:length]
+            buffer = buffer[length:]
+
+    return iter(heapq.merge(*(of_one_reader(*part) for part in parts), key=itemgetter(0)))

@@ -11,17 +11,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
-from coopmsr_s3._catalog.roster import unreachable
-from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure
+from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter, Throttle
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import DownloadPause, MemoryBudget
-from coopmsr_s3._objects.shards import bad_shard, misplaced, read_verified, reconstruct_verified
+from coopmsr_s3._objects.shards import misplaced, read_verified, reconstruct_verified, shard_problem
 from coopmsr_s3._reports import Problem
 from coopmsr_s3._upkeep.ranges import download
-from coopmsr_s3._upkeep.stripe_state import StripeState, readers_of
+from coopmsr_s3._upkeep.stripe_state import StripeState
 
 STRIPES_AT_ONCE = 16
 _DOWNLOAD_BYTES = 96 << 20
@@ -39,11 +38,6 @@ class WaitingNewcomer:
     newcomer: Newcomer
     data: Mapping[int, _Bytes] | None
     message: bytes | None
-
-    def __reduce__(self) -> tuple[object, ...]:
-        # A Dask worker that is short of memory pickles results to its disk.
-        data = self.data and {helper: bytes(part) for helper, part in self.data.items()}
-        return WaitingNewcomer, (self.state, self.newcomer, data, self.message)
 
 
 class StripeRepairer:
@@ -66,7 +60,7 @@ class StripeRepairer:
     def repair(self, state: StripeState) -> StripeState:
         """Do all that can be done for a stripe in this process."""
         while True:  # Each pass finishes, or learns of a bad or unreachable node.
-            state.unreachable.update(i for i in state.bad if self._nodes[i].writes.resting)
+            self._leave_out_resting(state, state.targets)
             if state.needs_audit:
                 self._audit(state)
             elif self._writes and (plan := state.plan()):
@@ -79,9 +73,8 @@ class StripeRepairer:
         plan = state.plan()
         assert plan
         state, newcomer = state.fork(), plan.newcomers[node]
-        if cause := self._nodes[node].writes.resting:
-            self._record(state, node, NodeFailure(cause))
-        elif fetched := self._download(state, [newcomer]):
+        self._leave_out_resting(state, [node])
+        if node in state.targets and (fetched := self._download(state, [newcomer])):
             return WaitingNewcomer(state, newcomer, fetched[0], newcomer.message(fetched[0]))
         return WaitingNewcomer(state, newcomer, None, None)
 
@@ -92,10 +85,15 @@ class StripeRepairer:
             self._upload(state, _verified(state, _finish(state, newcomer, waiting.data, message)))
         return state
 
+    def _leave_out_resting(self, state: StripeState, targets: Sequence[int]) -> None:
+        for index in targets:
+            if failure := self._nodes[index].write_failure:
+                self._record(state, index, failure)
+
     def _follow_plan(self, state: StripeState, plan: RepairPlan) -> None:
         with ExitStack() as upload_place, ExitStack() as arithmetic:
             with self._downloads.hold(plan.bytes_read):
-                fetched = self._download(state, readers_of(plan))
+                fetched = self._download(state, _readers(plan))
                 if not fetched:
                     return
                 upload_place.enter_context(self._uploads.hold(len(plan.lost) * plan.shard_size))
@@ -109,7 +107,8 @@ class StripeRepairer:
         self, state: StripeState, readers: Sequence[Newcomer | RepairPlan]
     ) -> list[_Shards]:
         """Each reader's data, or nothing if a helper failed."""
-        meter, reads = Meter(self._throttle, self._arithmetic), [reader.reads for reader in readers]
+        meter = Meter(self._throttle, self._arithmetic, patient=state.spare < 1)
+        reads = [reader.reads for reader in readers]
         fetched, errors = download(self._nodes, state.stripe, reads, self._merge_gap, meter)
         _count(state, meter)
         for index, error in errors.items():
@@ -121,7 +120,7 @@ class StripeRepairer:
         return [] if errors else fetched
 
     def _audit(self, state: StripeState) -> None:
-        stripe, meter = state.stripe, Meter(self._throttle)
+        stripe, meter = state.stripe, Meter(self._throttle, patient=state.spare < 1)
         state.needs_audit = False
         with self._downloads.hold(stripe.code.n * stripe.shard_size):
             shards = self._read_whole(state, meter)
@@ -173,22 +172,35 @@ class StripeRepairer:
                 state.work.rebuilt.add(index)
 
     def _record(self, state: StripeState, index: int, error: Damaged | NodeFailure) -> None:
-        node = self._nodes[index]
-        if isinstance(error, Damaged):
+        if isinstance(error, Damaged | Unreadable):
             state.bad.add(index)
-            state.work.problems.append(bad_shard(node, state.stripe, error))
+            state.unreadable.update([index] if isinstance(error, Unreadable) else ())
         else:
-            state.unreachable.add(index)
-            state.work.problems.append(unreachable(node, error))
+            state.unreachable[index] = error.copy()
+        state.work.problems.append(shard_problem(self._nodes[index], state.stripe, error))
+
+
+def _readers(plan: RepairPlan) -> Sequence[Newcomer | RepairPlan]:
+    """Each newcomer gets its reads in a buffer of its own, unless both need the same symbols."""
+    newcomers = _cooperating(plan)
+    apart = sum(newcomer.bytes_read for newcomer in newcomers) == plan.bytes_read
+    return newcomers if apart else [plan]
+
+
+def _cooperating(plan: RepairPlan) -> list[Newcomer]:
+    """The two newcomers, unless one of them would do all the work."""
+    newcomers = list(plan.newcomers.values())
+    return newcomers if all(newcomer.message_size for newcomer in newcomers) else []
 
 
 def _rebuild(state: StripeState, plan: RepairPlan, fetched: list[_Shards]) -> _Shards:
     """Empties `fetched` as it goes, so that the reads are freed before the upload."""
-    if not plan.newcomers:
+    if not (newcomers := _cooperating(plan)):
         shards = {index: allocate(plan.shard_size) for index in plan.lost}
         plan.rebuild(fetched.pop(), out=shards)
+        if plan.newcomers:  # The one that reads hands the other its whole shard.
+            state.work.bytes_exchanged += len(shards[plan.lost[1]])
         return shards
-    newcomers = list(plan.newcomers.values())
     if len(fetched) == 1:
         fetched[:] = [_part_of(newcomer, plan, fetched[0]) for newcomer in newcomers]
     messages = {

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
-from coopmsr import Newcomer, RepairPlan
+from coopmsr import RepairPlan
+from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.documents import Stripe
 from coopmsr_s3._reports import Health, Problem
 
@@ -25,7 +26,9 @@ class StripeState:
     """The nodes that the job may rebuild."""
     bad: set[int]
     """The nodes that are known to lack their shard."""
-    unreachable: set[int]
+    unreachable: dict[int, NodeFailure]
+    unreadable: set[int] = field(default_factory=set)
+    """The bad nodes whose shard fails to download, and may yet be whole."""
     needs_audit: bool = False
     """Whether to read and verify every shard whole."""
     strays: dict[int, int] = field(default_factory=dict)
@@ -36,11 +39,11 @@ class StripeState:
 
     @property
     def targets(self) -> list[int]:
-        return sorted(self.scope & self.bad - self.unreachable)
+        return sorted(self.scope & self.bad - self.unreachable.keys())
 
     @property
     def holders(self) -> set[int]:
-        return set(range(self.stripe.code.n)) - self.bad - self.unreachable
+        return set(range(self.stripe.code.n)) - self.bad - self.unreachable.keys()
 
     @property
     def spare(self) -> int:
@@ -48,16 +51,24 @@ class StripeState:
         return len(self.holders.union(self.strays.values())) - self.stripe.code.k
 
     @property
+    def out_of_reach(self) -> set[int]:
+        """The nodes that may well have their shard, and do not give it."""
+        return self.unreachable.keys() - self.bad | self.unreadable & self.bad
+
+    @property
     def health(self) -> Health:
-        if self.contradicted or self.spare + len(self.unreachable - self.bad) < 0:
+        if self.contradicted or self.spare + len(self.out_of_reach) < 0:
             return Health.UNRECOVERABLE
         if self.spare < 0:
             return Health.UNAVAILABLE
-        return Health.DEGRADED if self.bad or self.unreachable else Health.HEALTHY
+        # An audit that workers gave up on must not pass for one that found nothing.
+        return (
+            Health.DEGRADED if self.bad or self.unreachable or self.needs_audit else Health.HEALTHY
+        )
 
     def plan(self) -> RepairPlan | None:
         """None if there is nothing to rebuild, or too little to rebuild it from."""
-        targets, gone = self.targets, self.bad | self.unreachable
+        targets, gone = self.targets, self.bad.union(self.unreachable)
         if not targets or len(gone) > self.stripe.code.m or self.contradicted:
             return None
         return self.stripe.code.plan_repair(
@@ -66,12 +77,19 @@ class StripeState:
 
     def fork(self) -> "StripeState":
         """A copy for one newcomer to work on."""
-        return replace(self, bad=set(self.bad), unreachable=set(self.unreachable), work=WorkDone())
+        return replace(
+            self,
+            bad=set(self.bad),
+            unreachable=dict(self.unreachable),
+            unreadable=set(self.unreadable),
+            work=WorkDone(),
+        )
 
     def join(self, *forks: "StripeState") -> None:
         for fork in forks:
             self.bad |= fork.bad
             self.unreachable |= fork.unreachable
+            self.unreadable |= fork.unreadable
             self.needs_audit |= fork.needs_audit
             self.work.rebuilt |= fork.work.rebuilt
             self.work.bytes_read += fork.work.bytes_read
@@ -79,11 +97,3 @@ class StripeState:
             self.work.bytes_exchanged += fork.work.bytes_exchanged
             self.work.problems += fork.work.problems
         self.bad -= self.work.rebuilt
-
-
-def readers_of(plan: RepairPlan, *, on_workers: bool = False) -> list[Newcomer] | list[RepairPlan]:
-    """Who downloads: the two newcomers of a pair, or else the plan as a whole. That is also how
-    one process reads a pair whose newcomers need some of the same symbols."""
-    newcomers = list(plan.newcomers.values())
-    overlap = sum(newcomer.bytes_read for newcomer in newcomers) > plan.bytes_read
-    return newcomers if newcomers and (on_workers or not overlap) else [plan]

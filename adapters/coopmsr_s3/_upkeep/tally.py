@@ -1,71 +1,70 @@
-"""Adds finished stripes up into objects, and objects into a report."""
+"""Adds work and objects up into a report."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
 
 from coopmsr_s3._catalog.current import is_superseded
-from coopmsr_s3._catalog.roster import Roster, name_nodes
+from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes
+from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._reports import Health, NodeStatus, Problem, RepairReport, worst
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
 
-@dataclass
-class _OpenObject:
-    unfinished: int
-    health: Health
-    worst_stripe: StripeState | None = None
-
-
 class Tally:
     def __init__(self, roster: Roster) -> None:
         self.report = RepairReport()
+        self.has_keys = False
+        self.incomplete_nodes: set[int] = set()
+        self.failures: dict[int, NodeFailure] = {}
         self._roster = roster
-        self._open: dict[str, _OpenObject] = {}
         self._objects: Counter[Health] = Counter()
         self._bad_shards: Counter[int] = Counter()
 
-    def open(self, found: ObjectSurvey) -> None:
-        """Start on an object. Each of its stripes must then be passed to `close`."""
-        key = found.listing.key
-        copies = Health.DEGRADED if found.lacking or found.unsure else Health.HEALTHY
-        if found.error:
-            self._count_loss(key, found.health, str(found.error), ())
-        elif found.states:
-            self._open[key] = _OpenObject(len(found.states), copies)
-        elif found.current and found.current.manifest:
-            self._objects[copies] += 1
-        elif copies is Health.DEGRADED:
-            self.report.unfinished_deletions += 1
-
-    def close(self, state: StripeState) -> None:
-        report, work, name = self.report, state.work, state.stripe.name
+    def add_work(self, state: StripeState) -> None:
+        report, work = self.report, state.work
         report.bytes_read += work.bytes_read
         report.requests += work.requests
         report.bytes_exchanged += work.bytes_exchanged
         report.shards_rebuilt += len(work.rebuilt)
         report.bytes_written += len(work.rebuilt) * state.stripe.shard_size
-        self._bad_shards.update(state.bad)
         for problem in dict.fromkeys(work.problems):
             self._roster.log.add(problem)
 
-        opened = self._open[name.key]
-        # An audit that workers gave up on must not pass for one that found nothing.
-        health = worst(state.health, Health.DEGRADED) if state.needs_audit else state.health
-        if worst(opened.health, health) is not opened.health:
-            opened.health, opened.worst_stripe = health, state
-        opened.unfinished -= 1
-        if opened.unfinished:
-            return
-        del self._open[name.key]
-        if not opened.worst_stripe or opened.health is Health.DEGRADED:
-            self._objects[opened.health] += 1
-        elif not is_superseded(self._roster, name):
-            nodes = opened.worst_stripe.bad | opened.worst_stripe.unreachable
-            self._count_loss(name.key, opened.health, _explain(opened.worst_stripe), tuple(nodes))
+    def add_object(self, found: ObjectSurvey) -> None:
+        """Count a key once the job has done all that it will for it."""
+        key, health, log = found.listing.key, found.health, self._roster.log
+        self.has_keys = True
+        self.incomplete_nodes |= found.incomplete_nodes
+        self.failures |= found.failures
+        self._bad_shards.update(node for state in found.stripes for node in state.bad)
+        if orphans := 0 if found.silent else len(found.orphans):
+            self.report.orphans += orphans
+            text = (
+                f"{key!r} has shards with no manifest. A put is running or has failed, or else "
+                "every manifest was deleted. gc will delete these shards"
+            )
+            log.add(Problem("warning", text, key))
+        if found.error:
+            self._count_loss(key, health, str(found.error), ())
+        elif not (found.current and found.current.manifest):
+            self.report.unfinished_deletions += health is Health.DEGRADED
+        elif health in (Health.HEALTHY, Health.DEGRADED):
+            self._objects[health] += 1
+        elif not is_superseded(self._roster, found.current.name):
+            state = next(state for state in found.stripes if state.health is health)
+            self._count_loss(key, health, _explain(state), state.bad.union(state.unreachable))
 
-    def finish(self) -> RepairReport:
+    def finish(self, noted_full: Collection[int]) -> RepairReport:
         report, roster = self.report, self._roster
+        if roster.is_unlabelled:
+            doubt = None if self.has_keys else NO_STORE
+        elif len(roster.up) >= roster.k and not roster.has_witnesses():
+            doubt = f"the job {roster.explain_few_witnesses()}"
+        else:
+            doubt = None
+        if doubt:
+            roster.log.add(Problem("unavailable", doubt))
         report.healthy = self._objects[Health.HEALTHY]
         report.degraded = self._objects[Health.DEGRADED]
         report.unavailable = self._objects[Health.UNAVAILABLE]
@@ -73,22 +72,29 @@ class Tally:
         report.health = worst(
             *+self._objects,
             Health.DEGRADED if roster.down or report.unfinished_deletions else Health.HEALTHY,
-            Health.UNAVAILABLE if len(roster.up) < roster.k else Health.HEALTHY,
+            Health.UNAVAILABLE if doubt or len(roster.up) < roster.k else Health.HEALTHY,
         )
-        report.nodes = [
-            NodeStatus(
-                i,
-                table.location,
-                "unreachable" if i in roster.down else "empty" if i in roster.blank else "ok",
-                self._bad_shards[i],
-                roster.down.get(i),
-            )
-            for i, table in enumerate(roster.config.node)
-        ]
+        report.nodes = [self._status(node.index, noted_full) for node in roster.nodes]
         report.problems, report.problems_omitted = roster.log.kept, roster.log.omitted
         return report
 
-    def _count_loss(self, key: str, health: Health, text: str, nodes: tuple[int, ...]) -> None:
+    def _status(self, index: int, noted_full: Collection[int]) -> NodeStatus:
+        roster = self._roster
+        failure = roster.down.get(index) or self.failures.get(index)
+        if not failure and index in noted_full:
+            failure = NodeFull("was full at its last write. Give it room, or run `coopmsr gc`")
+            roster.log.add(Problem("warning", f"{roster.nodes[index]} {failure}", nodes=(index,)))
+        location = roster.config.node[index].location
+        status = NodeStatus(index, location, "ok", self._bad_shards[index], None)
+        if failure:
+            status.error = str(failure)
+            status.state = "unreachable" if index in roster.down else "failing"
+            status.state = "full" if isinstance(failure, NodeFull) else status.state
+        elif index in roster.blank:
+            status.state = "empty"
+        return status
+
+    def _count_loss(self, key: str, health: Health, text: str, nodes: Collection[int]) -> None:
         self._objects[health] += 1
         lost = health is Health.UNRECOVERABLE
         problem = Problem("unrecoverable" if lost else "unavailable", text, key, (*sorted(nodes),))
@@ -97,7 +103,7 @@ class Tally:
 
 def _explain(state: StripeState) -> str:
     if state.health is Health.UNAVAILABLE:
-        return f"{state.stripe} cannot be read without {name_nodes(state.unreachable - state.bad)}"
+        return f"{state.stripe} cannot be read without {name_nodes(state.out_of_reach)}"
     cause = (
         "its good shards contradict its manifest"
         if state.contradicted

@@ -24,7 +24,7 @@ def test_a_days_work(coopmsr, site):
     assert coopmsr("status", code=3).stdout.count("empty  2 bad shards") == 2
     assert "missing on nodes 4, 5" in coopmsr("check", code=3).stderr
     plan = coopmsr("repair", "--dry-run", "--merge-gap", "1MiB", code=3).stdout
-    assert [line.split()[-1] for line in plan.splitlines()[2:5]] == ["20", "20", "8"]
+    assert [line.split()[-1] for line in plan.splitlines()[2:5]] == ["10", "10", "8"]
 
     site.proxy.clear()
     report = json.loads(coopmsr("repair", "--json").stdout)

@@ -11,7 +11,8 @@ import psutil
 import pytest
 
 from coopmsr_s3 import ArgumentError
-from coopmsr_s3._cluster import dispatch as dispatching
+from coopmsr_s3._cluster import dispatch, graphs
+from coopmsr_s3._cluster.client import local_cluster
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content, keys_of
 
@@ -27,7 +28,7 @@ def shared():
 def client(server, shared):
     stack, clients = shared
     if not clients:
-        cluster = stack.enter_context(dispatching.local_cluster(2))
+        cluster = stack.enter_context(local_cluster(2))
         clients.append(stack.enter_context(distributed.Client(cluster, set_as_default=False)))
     clients[0].wait_for_workers(2)
     clients[0].run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
@@ -51,15 +52,14 @@ def transfers(client):
 
 @pytest.fixture
 def tasks(monkeypatch):
-    """Each task that a job submits: its name, its workers, and its arguments as sent."""
-    seen, submit = [], distributed.Client.submit
+    """Each series that a job submits, with its workers."""
+    seen, submit = [], graphs.submit
 
-    def record(self, function, *arguments, **options):
-        plain = [argument for argument in arguments if not isinstance(argument, distributed.Future)]
-        seen.append((function.__name__, options["workers"], plain))
-        return submit(self, function, *arguments, **options)
+    def record(client, series, workers):
+        seen.append((series, workers))
+        return submit(client, series, workers)
 
-    monkeypatch.setattr(distributed.Client, "submit", record)
+    monkeypatch.setattr(graphs, "submit", record)
     return seen
 
 
@@ -115,7 +115,9 @@ def test_small_objects_are_batched_and_counted_as_in_process(site, client, tasks
     here = site.store.repair()
     site.empty(*lost)
     assert repair(site, client) == here
-    assert len(tasks) == (6 if len(lost) == 2 else 1)
+    assert [(len(series.batches), len(where)) for series, where in tasks] == [
+        (1, 1 + (len(lost) == 2))
+    ]
     assert site.snapshot(*lost) == before
 
 
@@ -126,8 +128,11 @@ def test_newcomers_run_where_they_are_pinned(site, client, tasks):
         site.empty(4, 5)
         tasks.clear()
         repair(site, client, pins={4: str(workers[first]["name"]), 5: second})
-        placed = {arguments[1]: where for name, where, arguments in tasks if name == "begin"}
-        assert placed == {4: [first], 5: [second]}
+        assert [where for _, where in tasks] == [[first, second]]
+        senders = client.run(
+            lambda dask_worker: list(dask_worker.transfer_incoming_log[-1]["keys"])
+        )
+        assert senders[first][0].endswith("-5-0") and senders[second][0].endswith("-4-0")
     with pytest.raises(ArgumentError, match="pinned to 'nobody'"):
         repair(site, client, pins={4: "nobody"})
 
@@ -147,7 +152,8 @@ def test_workers_fall_back_as_one_process_does(site, client, trouble):
 
 
 def test_submission_waits_for_room(site, client, tasks, monkeypatch):
-    monkeypatch.setattr(dispatching, "_BATCH_STRIPES", 1)
+    monkeypatch.setattr(dispatch, "_BATCH_STRIPES", 1)
+    monkeypatch.setattr(dispatch, "_SERIES_BATCHES", 1)
     site.put("file", content(65536 * 8))
     site.empty(6)
     site.proxy.fail(gate := faults.Gate(), when=lambda r: r.writes and r.is_shard)
@@ -181,7 +187,7 @@ def test_workers_share_the_rate_limit(site, client, tasks):
     site.put("file", content(1000))
     site.empty(3)
     assert repair(site, client, limit_rate=1_000_000).shards_rebuilt == 1
-    assert [arguments[0].rate for _, _, arguments in tasks] == [500_000]
+    assert [series.rate for series, _ in tasks] == [500_000]
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):

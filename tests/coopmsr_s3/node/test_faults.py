@@ -9,7 +9,8 @@ import pytest
 
 from coopmsr_s3 import UnavailableError
 from coopmsr_s3._errors import NodeFailure
-from coopmsr_s3._node.retry import Refusal, Retrier
+from coopmsr_s3._node.bucket import AttemptFailed, Trouble
+from coopmsr_s3._node.retry import Retrier
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -25,7 +26,7 @@ LASTING = {
     "forbidden": faults.error(403, "AccessDenied"),
     "bare 404": faults.error(404),
     "no bucket": faults.error(404, "NoSuchBucket"),
-    "500": faults.error(500),
+    "502": faults.error(502),
     "reset": faults.reset,
 }
 
@@ -72,15 +73,15 @@ def test_backoff_grows_and_ends():
             delays.append(seconds)
 
     def request():
-        raise Refusal(503, "SlowDown")
+        raise AttemptFailed(Trouble.BROKEN, "answered 502")
 
-    with pytest.raises(NodeFailure, match="503 SlowDown"):
+    with pytest.raises(NodeFailure, match="502"):
         Retrier(12, Clock(), rests_on_refusal=False).run(request, "name")
     assert len(delays) == 11 and delays[0] >= 0.05 and max(delays) <= 10
     assert all(first <= second for first, second in pairwise(delays[:7]))
 
 
-@pytest.mark.parametrize(("fault", "attempts"), [("500", 4), ("forbidden", 1)])
+@pytest.mark.parametrize(("fault", "attempts"), [("502", 4), ("no bucket", 1)])
 def test_attempts_are_bounded(new_site, fault, attempts):
     site = new_site(network={"attempts": 4})
     site.proxy.fail(LASTING[fault], nodes=[2])

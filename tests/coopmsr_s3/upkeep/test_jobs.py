@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from coopmsr_s3 import ArgumentError
-from coopmsr_s3._format.names import parse_name
+from coopmsr_s3._catalog.listings import KeyListing
+from coopmsr_s3._format.names import parse_name, stem
 from coopmsr_s3._node import meter, threads
 from coopmsr_s3._upkeep import job as jobs
-from coopmsr_s3._upkeep import repairer
+from coopmsr_s3._upkeep import priority, repairer
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -28,14 +29,30 @@ def test_stripes_closest_to_loss_go_first(site, monkeypatch):
     assert [parse_name(write.name).key for write in site.proxy.writes] == list("bbbcca")
 
 
-def test_a_job_reads_only_a_window_ahead(monkeypatch):
-    monkeypatch.setattr(jobs, "_LOOK_AHEAD", 3)
+def test_a_job_lists_only_a_window_ahead(monkeypatch):
+    monkeypatch.setattr(priority, "LOOK_AHEAD", 3)
     taken = []
-    case = type("Case", (), {"spare": 1, "targets": ()})
-    ordered = jobs._worst_first(taken.append(number) or case for number in range(100))
+    listing = KeyListing("key", [], frozenset(), ())
+    ordered = priority.worst_objects_first(taken.append(number) or listing for number in range(100))
     next(ordered)
     assert len(taken) == 4
     assert len(list(ordered)) == 99
+
+
+def test_downloads_start_before_the_last_manifest_is_read(new_site):
+    site = new_site(k=2, m=1, construction="rs")
+    for number in range(24):
+        site.put(f"{number:02}", b"data")
+    site.empty(0)
+    site.proxy.clear()
+    site.proxy.fail(
+        gate := faults.Gate(), when=lambda r: r.name.startswith(f"manifests/{stem('23')}")
+    )
+    with ThreadPoolExecutor() as pool:
+        job = pool.submit(site.store.repair)
+        site.proxy.wait_for(lambda: any(write.is_shard for write in site.proxy.writes))
+        gate.open()
+    assert job.result().shards_rebuilt == 24
 
 
 def test_a_job_can_be_limited_to_a_prefix_and_to_nodes(site):

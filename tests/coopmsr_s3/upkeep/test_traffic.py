@@ -84,9 +84,9 @@ def test_merging_trades_bytes_for_requests(site, gap):
     before, _ = lose(site, (0, 1), 65536)
     forecast = site.store.repair(dry_run=True, merge_gap=gap).forecast
     report = site.store.repair(merge_gap=gap)
-    assert report.requests == len(site.proxy.shard_reads) == forecast.merged.requests == 10
+    assert report.requests == len(site.proxy.shard_reads) == forecast.merged.requests == 5
     assert report.bytes_read == site.proxy.shard_bytes == forecast.merged.bytes_read
-    assert forecast.exact.requests == 90 and forecast.exact.bytes_read < report.bytes_read
+    assert forecast.exact.requests == 45 and forecast.exact.bytes_read < report.bytes_read
     assert site.snapshot(0, 1) == before
 
 
@@ -98,7 +98,7 @@ def test_a_huge_plan_is_announced_before_its_first_request(new_site):
     store = site.open(notify=lambda p: heard.append((p.message, len(site.proxy.shard_reads))))
     store.repair()
     assert heard[0] == (
-        "this repair takes 157,464 requests a stripe. --merge-gap trades bytes for fewer",
+        "this repair takes 78,732 requests a stripe. --merge-gap trades bytes for fewer",
         0,
     )
     site.proxy.clear()
@@ -112,7 +112,7 @@ def test_a_server_that_ignores_range_is_not_asked_once_per_range(site, lost):
     site.proxy.fail(faults.ignore_range, nodes=[3])
     report = site.store.repair()
     asked = [read for read in site.proxy.shard_reads if read.node == 3]
-    assert ["Range" in read.headers for read in asked] == [True] + [False] * len(lost)
+    assert ["Range" in read.headers for read in asked] == [True, False]
     assert [(p.kind, p.nodes) for p in report.problems] == [("warning", (3,))]
     assert site.snapshot(*lost) == before
 

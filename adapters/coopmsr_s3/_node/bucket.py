@@ -1,0 +1,84 @@
+"""All that the store asks of a server: one attempt at each of a few requests."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from datetime import datetime
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+Watch = Callable[[int, float], None]
+"""Hears of bytes on the wire, and of the seconds that they took. It may raise to end a request."""
+
+
+class Trouble(Enum):
+    SILENT = auto()
+    """Nothing came within the timeout."""
+    BROKEN = auto()
+    """No connection, or no sensible answer on it."""
+    BUSY = auto()
+    """The server asks us to slow down."""
+    UNREADABLE = auto()
+    """The server tried, and failed or broke off. It may have lost this one object."""
+    FORBIDDEN = auto()
+    """Some servers also say this of an object that is not there."""
+    REFUSED = auto()
+    """Another attempt would get the same answer."""
+
+
+class AttemptFailed(Exception):
+    """`cause` completes "node 3 ...", and never quotes the server, which can quote a signature."""
+
+    def __init__(self, trouble: Trouble, cause: str, retry_after: float = 0) -> None:
+        super().__init__(cause)
+        self.trouble = trouble
+        self.retry_after = retry_after
+
+
+class ListedObject(NamedTuple):
+    path: str
+    size: int
+    etag: str
+    modified: datetime
+    written: float
+    """When, on this machine's monotonic clock. It comes from the node's own clock alone."""
+    archive_class: str | None = None
+    """Its storage class, if that is one whose objects must be restored before they are read."""
+
+
+class Page(NamedTuple):
+    objects: list[ListedObject]
+    next_token: str | None
+
+
+class Body(NamedTuple):
+    span: tuple[int, int] | None
+    """The first byte and the end of what is being sent, unless that is the whole object."""
+    object_size: int | None
+    readinto: Callable[[memoryview], int]
+    """Fills the buffer, or as much of it as the body has left."""
+
+
+class Bucket(Protocol):
+    """Paths are relative to the node's prefix. Each request may raise AttemptFailed, or a
+    NodeFailure that no second attempt can change.
+    """
+
+    clock_offset: float | None
+    """How far the server's clock was ahead of our monotonic one when it last answered, at least."""
+
+    def create(self) -> None: ...
+
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None: ...
+
+    def read(
+        self, path: str, span: tuple[int, int] | None, watch: Watch
+    ) -> AbstractContextManager[Body]:
+        """Raises Absent if there is no such object, and Damaged if it ends before the span."""
+
+    def list_page(self, prefix: str, after: str, token: str | None, watch: Watch) -> Page:
+        """Paths in order, from the first that follows `after`."""
+
+    def delete(self, path: str, watch: Watch) -> None:
+        """Free the object's space, or raise Retained. One that is not there is no error."""
+
+    def close(self) -> None: ...
