@@ -23,6 +23,10 @@ def link(endpoint: str, rate: float | None, delay: float) -> Iterator[str]:
         )
         process.start()
         try:
+            # The process takes a second to start, which must not count against the first run.
+            with socket.create_connection(listener.getsockname()) as probe:
+                probe.sendall(b"HEAD /healthz HTTP/1.0\r\n\r\n")
+                probe.recv(1)
             yield f"http://127.0.0.1:{listener.getsockname()[1]}"
         finally:
             process.kill()

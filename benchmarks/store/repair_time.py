@@ -20,7 +20,8 @@ from benchmarks.store.rig import (
     with_replacements,
 )
 from coopmsr import Code
-from coopmsr_s3 import Store, parse_size
+from coopmsr_s3 import Store
+from coopmsr_s3._config import CodeTable
 from tests.coopmsr_s3.site import Site
 
 SHAPES = ((4, 3), (8, 4), (10, 4))
@@ -109,8 +110,8 @@ def compare(only: str, rate: float, samples: int) -> None:
     for _, of_shape in groupby(rows, lambda row: row[:2]):
         with server() as direct:
             for (k, m, mib, cost), alike in groupby(of_shape, lambda row: row[:4]):
-                rule = {"request_cost": parse_size(cost)} if cost else {}
-                code = Code.auto(k, m, mib * MIB, **rule)
+                rule = {"request_cost": cost} if cost else {}
+                code = CodeTable(k=k, m=m, **rule).for_size(mib * MIB)
                 rs, ours = new_site(direct, k, m, "rs"), new_site(direct, k, m, **rule)
                 fill([rs, ours], mib)
                 for row in alike:

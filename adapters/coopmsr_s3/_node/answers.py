@@ -5,7 +5,6 @@ import time
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
-from http.client import HTTPResponse
 from urllib.parse import unquote_plus
 from xml.etree import ElementTree
 
@@ -13,9 +12,9 @@ from botocore.utils import parse_timestamp
 
 from coopmsr_s3._errors import NodeFull, NodeRefused, NoSuchBucket
 from coopmsr_s3._node.bucket import AttemptFailed, ListedObject, Page, Trouble
+from coopmsr_s3._node.http import NOT_S3, Response
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
-NOT_S3 = "does not answer as S3 does. Check the endpoint, and any proxy before it"
 
 _ARCHIVE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,20})-(\d{1,20})/(\d{1,20}|\*)")
@@ -39,7 +38,7 @@ class Refusal(AttemptFailed):
         self.code = code
 
 
-def refusal(response: HTTPResponse, complaint: bytes) -> Refusal | NodeRefused:
+def refusal(response: Response, complaint: bytes) -> Refusal | NodeRefused:
     status, code = response.status, _field(complaint, "Code")
     if code == "NoSuchBucket":
         return NoSuchBucket("has no such bucket. Check its name, or create it with `coopmsr init`")
@@ -70,20 +69,20 @@ def archived(storage_class: str | None) -> str:
     )
 
 
-def region(response: HTTPResponse, complaint: bytes) -> str:
+def region(response: Response, complaint: bytes) -> str:
     """Where a refusal says that the bucket is, if that may be why it was refused."""
     if response.status not in (301, 302, 307, 400, 403):
         return ""
-    return response.getheader("x-amz-bucket-region") or _field(complaint, "Region")
+    return response.headers.get("x-amz-bucket-region") or _field(complaint, "Region")
 
 
-def date(response: HTTPResponse) -> float | None:
-    return _timestamp(response.getheader("Date", ""))
+def date(response: Response) -> float | None:
+    return _timestamp(response.headers.get("date", ""))
 
 
-def extent(response: HTTPResponse) -> tuple[tuple[int, int] | None, int | None]:
+def extent(response: Response) -> tuple[tuple[int, int] | None, int | None]:
     """The span that is sent, and the object's size. The status says little: rclone's is 200."""
-    if not (sent := _CONTENT_RANGE.fullmatch(response.getheader("Content-Range", ""))):
+    if not (sent := _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))):
         return None, response.length
     return (int(sent[1]), int(sent[2]) + 1), None if sent[3] == "*" else int(sent[3])
 
@@ -151,8 +150,8 @@ def _field(complaint: bytes, name: str) -> str:
     return found[1].decode() if found else ""
 
 
-def _retry_after(response: HTTPResponse) -> float:
-    text = response.getheader("Retry-After", "").strip()
+def _retry_after(response: Response) -> float:
+    text = response.headers.get("retry-after", "").strip()
     if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", text):
         return float(text)
     until = _timestamp(text)

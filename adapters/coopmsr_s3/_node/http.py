@@ -1,18 +1,18 @@
 """Keep-alive connections to one endpoint, with the TLS and proxy settings that boto3 would use.
 
-`http.client` takes an eighth of the CPU of boto3's request path, and two thirds of urllib3's, and
-it reads a body straight into the caller's buffer.
+Requests decide a repair's time. For a 16 KiB range, urllib3 alone takes a fifth of the CPU time
+of boto3's `get_object`, and `http.client` a seventh, both mostly on headers. So llhttp parses, and
+a body of known length goes straight from the socket to the caller's buffer.
 """
 
 import errno
-import http.client
-import io
 import os
 import select
 import socket
 import ssl
+import struct
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
@@ -20,11 +20,18 @@ from urllib.parse import SplitResult, urlsplit
 
 from botocore.httpsession import ProxyConfiguration, get_cert_path
 from botocore.utils import get_environ_proxies
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 from urllib3.util.ssltransport import SSLTransport
 
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble, Watch
 
+NOT_S3 = "does not answer as S3 does. Check the endpoint, and any proxy before it"
+
+_BLOCK = 32 << 10
 _SEND_BLOCK = 1 << 20
+_MOST_FRAMING = 256 << 10  # Bytes of headers or chunk sizes between two of the body.
+_TICK_SECONDS = 0.5
+_FRESH_SECONDS = 0.25
 _OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 
@@ -51,7 +58,7 @@ class Connections:
         headers: Mapping[str, str],
         body: bytes | memoryview | None,
         watch: Watch,
-    ) -> Iterator[http.client.HTTPResponse]:
+    ) -> Iterator["Response"]:
         """Yield the response with its body unread. What goes wrong raises AttemptFailed."""
         if self._forwarded:
             target = f"http://{self._origin.netloc}{target}"
@@ -60,17 +67,18 @@ class Connections:
         try:
             response = connection.ask(method, target, headers, body, watch)
             yield response
-            reusable = response.isclosed() and not (response.will_close or connection.cut_off)
+            reusable = response.leaves_connection_usable
         except TimeoutError:
             cause = "timed out. Check the server, or raise [network] timeout"
             raise AttemptFailed(Trouble.SILENT, cause) from None
-        except (OSError, http.client.HTTPException) as error:
+        except OSError as error:
             _raise_if_ours(error)
             trouble = Trouble.UNREADABLE if response else Trouble.BROKEN
             cause = "dropped the connection. Check the server and the network"
             raise AttemptFailed(trouble, cause) from None
         finally:
             if reusable and not self._closed:
+                connection.idle_since = time.monotonic()
                 self._idle.append(connection)
             else:
                 connection.hang_up()
@@ -92,8 +100,8 @@ class Connections:
                 return connection
             connection.hang_up()
         try:
-            return _Connection(self._dial())
-        except (OSError, ValueError, http.client.HTTPException) as error:
+            return _Connection(self._dial(), self._timeout)
+        except (OSError, ValueError) as error:
             _raise_if_ours(error)
             if isinstance(error, TimeoutError):
                 cause = "timed out. Check the endpoint, or raise [network] timeout"
@@ -122,73 +130,157 @@ class Connections:
         origin, tls = self._origin, _tls(self._ca_bundle)
         place = origin.netloc if origin.port else f"{origin.netloc}:{_port(origin)}"
         headers = {"Host": place, **self._proxy_headers}
-        answer = _Connection(channel).ask("CONNECT", place, headers, None, lambda *_: None)
-        if answer.status != http.client.OK:
+        answer = _Connection(channel, self._timeout).ask(
+            "CONNECT", place, headers, None, lambda *_: None
+        )
+        if answer.status != 200:
             raise ConnectionRefusedError
+        channel.settimeout(self._timeout)
         if isinstance(channel, ssl.SSLSocket):
             return SSLTransport(channel, tls, origin.hostname)
         return tls.wrap_socket(channel, server_hostname=origin.hostname)
 
 
 class _Connection:
-    """Stands in for the socket that `http.client` uses, in order to watch each send and receive."""
-
-    def __init__(self, channel: Any) -> None:
-        self.cut_off = False
+    def __init__(self, channel: Any, timeout: float) -> None:
+        self.idle_since = 0.0
         self._channel = channel
-        self._poll = select.poll()
-        self._poll.register(channel, select.POLLIN)
+        self._timeout = timeout
+        self._is_plain = type(channel) is socket.socket
+        if self._is_plain:
+            # Python's own timeout adds a poll to each call, and each gives the GIL away.
+            tick = struct.pack("ll", 0, int(1e6 * max(0.001, min(timeout, _TICK_SECONDS))))
+            channel.settimeout(None)
+            for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+                channel.setsockopt(socket.SOL_SOCKET, option, tick)
 
     def ask(
-        self, method: str, target: str, headers: Mapping[str, str], body: Any, watch: Watch
-    ) -> http.client.HTTPResponse:
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str],
+        body: bytes | memoryview | None,
+        watch: Watch,
+    ) -> "Response":
         self._watch = watch
-        client = http.client.HTTPConnection("")
-        client.sock = self
+        lines = [
+            f"{method} {target} HTTP/1.1",
+            "User-Agent: coopmsr",
+            *map(": ".join, headers.items()),
+        ]
+        if body is not None:
+            lines.append(f"Content-Length: {len(body)}")
+        head, is_cut_off = ("\r\n".join(lines) + "\r\n\r\n").encode(), False
         try:
-            client.request(method, target, body, headers)
+            for part in [head, body] if body and len(body) > _BLOCK else [head + (body or b"")]:
+                self._send(memoryview(part))
         except (BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-            self.cut_off = True  # A server may refuse an upload before its end, and say why.
-        finally:
-            client.sock = None
-        response = http.client.HTTPResponse(self, method=method)  # type: ignore[arg-type]
-        response.begin()
-        return response
+            is_cut_off = True  # A server may refuse an upload before its end, and say why.
+        self._has_answered = False
+        return Response(self, is_cut_off)
+
+    def receive(self, buffer: memoryview, *, all_of_it: bool = False) -> int:
+        flags = socket.MSG_WAITALL if all_of_it and self._is_plain else 0
+        count, seconds = self._timed(self._channel.recv_into, buffer, len(buffer), flags)
+        # The wait for the first byte says nothing of the link's speed.
+        self._watch(count, seconds if self._has_answered else 0)
+        self._has_answered = True
+        return count
 
     def is_open(self) -> bool:
-        return not self._poll.poll(0)  # Between requests, all that can arrive is the end.
+        if time.monotonic() - self.idle_since < _FRESH_SECONDS:
+            return True
+        poll = select.poll()
+        poll.register(self._channel, select.POLLIN)
+        return not poll.poll(0)  # Between requests, all that can arrive is the end.
 
     def hang_up(self) -> None:
         self._channel.close()
 
-    def sendall(self, data: bytes | memoryview) -> None:
-        rest = memoryview(data)
-        while rest:
-            started = time.monotonic()
-            count = self._channel.send(rest[:_SEND_BLOCK])
-            self._watch(count, time.monotonic() - started)
-            rest = rest[count:]
+    def _send(self, data: memoryview) -> None:
+        while data:
+            count, seconds = self._timed(self._channel.send, data[:_SEND_BLOCK])
+            self._watch(count, seconds)
+            data = data[count:]
 
-    def makefile(self, _mode: str) -> io.BufferedReader:
-        return io.BufferedReader(_WatchedReader(self._channel, self._watch))
-
-
-class _WatchedReader(io.RawIOBase):
-    def __init__(self, channel: Any, watch: Watch) -> None:
-        self._channel = channel
-        self._watch = watch
-        self._is_first = True
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
+    def _timed(self, call: Callable[..., int | None], *arguments: object) -> tuple[int, float]:
         started = time.monotonic()
-        count: int = self._channel.recv_into(buffer)
-        # The wait for the first byte says nothing of the link's speed.
-        self._watch(count, 0 if self._is_first else time.monotonic() - started)
-        self._is_first = False
+        while True:
+            try:
+                return call(*arguments) or 0, time.monotonic() - started
+            except BlockingIOError:
+                if time.monotonic() - started >= self._timeout:
+                    raise TimeoutError from None
+
+
+class Response:
+    """Header names are in lower case. `length` is the body's, if it is declared."""
+
+    def __init__(self, connection: _Connection, is_cut_off: bool) -> None:
+        self.status = 0
+        self.headers: dict[str, str] = {}
+        self.length: int | None = None
+        self._connection = connection
+        self._keeps_alive = not is_cut_off
+        self._is_complete = False
+        self._parsed = bytearray()
+        self._unreceived = 0
+        self._parser = HttpResponseParser(self)
+        self._parse_until(lambda: self.status)
+
+    @property
+    def leaves_connection_usable(self) -> bool:
+        return self._is_complete and self._keeps_alive
+
+    def readinto(self, buffer: memoryview) -> int:
+        """Return at least one byte, or none at the body's end. A body that is cut short raises."""
+        if self.length is None:
+            self._parse_until(lambda: self._parsed or self._is_complete)
+        if count := min(len(buffer), len(self._parsed)):
+            buffer[:count] = self._parsed[:count]
+            del self._parsed[:count]
+        elif not self._is_complete:
+            if not (count := self._connection.receive(buffer[: self._unreceived], all_of_it=True)):
+                raise ConnectionResetError
+            self._unreceived -= count
+            self._is_complete = not self._unreceived
         return count
+
+    def _parse_until(self, done: Callable[[], object]) -> None:
+        block, total = memoryview(bytearray(_BLOCK)), 0
+        while not done():
+            if not (count := self._connection.receive(block)):
+                if not self.status or "transfer-encoding" in self.headers:
+                    raise ConnectionResetError
+                self._is_complete, self._keeps_alive = True, False
+            try:
+                self._parser.feed_data(block[:count])
+            except (HttpParserError, HttpParserUpgrade):
+                raise AttemptFailed(Trouble.BROKEN, NOT_S3) from None
+            if (total := total + count) > _MOST_FRAMING:
+                raise AttemptFailed(Trouble.BROKEN, NOT_S3)
+
+    def on_message_begin(self) -> None:
+        if self.status:
+            raise ValueError("a second answer to one request")
+        self.headers = {}
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers[name.decode("latin-1").lower()] = value.decode("latin-1").strip()
+
+    def on_headers_complete(self) -> None:
+        if (status := self._parser.get_status_code()) >= 200:
+            self.status = status
+            self._keeps_alive &= self._parser.should_keep_alive()
+            if declared := self.headers.get("content-length"):
+                self.length = self._unreceived = int(declared)
+
+    def on_body(self, content: bytes) -> None:
+        self._parsed += content
+        self._unreceived -= len(content)
+
+    def on_message_complete(self) -> None:
+        self._is_complete = bool(self.status)
 
 
 @lru_cache(maxsize=4)

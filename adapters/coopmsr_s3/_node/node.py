@@ -12,6 +12,7 @@ from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import LABEL, Name
 from coopmsr_s3._node.answers import archived
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Trouble, Watch
+from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.retry import Retrier
 from coopmsr_s3._node.s3 import S3Bucket
@@ -225,13 +226,11 @@ def _check_size(body: Body, size: int) -> None:
 
 
 def _read_all(body: Body, limit: int) -> bytes:
-    content = bytearray()
-    buffer = memoryview(bytearray(min(_CHUNK, (body.object_size or limit) + 1)))
-    while max(len(content), body.object_size or 0) <= limit:
-        if not (count := body.readinto(buffer)):
-            return bytes(content)
-        content += buffer[:count]
-    raise Damaged(f"is larger than the limit of {limit} bytes")
+    if (body.object_size or 0) > limit or len(
+        content := read_up_to(body.readinto, limit + 1)
+    ) > limit:
+        raise Damaged(f"is larger than the limit of {limit} bytes")
+    return content
 
 
 def _copy_pieces(

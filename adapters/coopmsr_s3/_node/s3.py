@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from http.client import HTTPResponse, IncompleteRead
 from urllib.parse import quote, urlsplit
 
 from coopmsr_s3._config import NodeTable
@@ -15,7 +14,8 @@ from coopmsr_s3._errors import Absent, Damaged, Retained
 from coopmsr_s3._node import answers
 from coopmsr_s3._node.answers import Refusal
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Trouble, Watch
-from coopmsr_s3._node.http import Connections
+from coopmsr_s3._node.buffers import read_up_to
+from coopmsr_s3._node.http import Connections, Response
 from coopmsr_s3._node.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
@@ -52,14 +52,7 @@ class S3Bucket:
     def read(self, path: str, span: tuple[int, int] | None, watch: Watch) -> Iterator[Body]:
         try:
             with self._exchange("GET", path, watch, span=span) as response:
-
-                def readinto(buffer: memoryview) -> int:
-                    count = response.readinto(buffer)
-                    if not count and response.length:
-                        raise IncompleteRead(b"")
-                    return count
-
-                yield Body(*answers.extent(response), readinto)
+                yield Body(*answers.extent(response), response.readinto)
         except Refusal as refusal:
             # Only S3's own word counts as absence. A bare 404 may come from a proxy.
             if refusal.code == "NoSuchKey":
@@ -95,7 +88,7 @@ class S3Bucket:
             if refusal.code == "NoSuchKey":
                 return
             raise
-        if self._keeps_versions or response.getheader("x-amz-delete-marker") == "true":
+        if self._keeps_versions or response.headers.get("x-amz-delete-marker") == "true":
             self._keeps_versions = True
             if not self._delete_versions(path, watch):
                 raise Retained(
@@ -141,12 +134,9 @@ class S3Bucket:
         watch: Watch,
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
-    ) -> tuple[HTTPResponse, bytes]:
+    ) -> tuple[Response, bytes]:
         with self._exchange(method, path, watch, query, body) as response:
-            content = response.read() if response.length == 0 else _read_xml(response)
-            if response.length:
-                raise AttemptFailed(Trouble.BROKEN, answers.NOT_S3)
-            return response, content
+            return response, read_up_to(response.readinto, _MOST_XML)
 
     @contextmanager
     def _exchange(
@@ -157,7 +147,7 @@ class S3Bucket:
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
         span: tuple[int, int] | None = None,
-    ) -> Iterator[HTTPResponse]:
+    ) -> Iterator[Response]:
         """Yield a successful response, about the bucket itself if there is no path."""
         profile = self._profiles[self._table.profile]
         connections = self._connections or self._connect()
@@ -182,8 +172,8 @@ class S3Bucket:
                     yield response
                     return
                 complaint = b""
-                with suppress(IncompleteRead):
-                    complaint = response.read(8192)
+                with suppress(OSError):
+                    complaint = read_up_to(response.readinto, 8192)
             home = answers.region(response, complaint)
             if not (may_follow and home != region and _REGION.fullmatch(home)):
                 break
@@ -200,10 +190,3 @@ class S3Bucket:
         connections = Connections(f"{url.scheme}://{self._host}", self._timeout, profile.ca_bundle)
         self._connections = self._connections or connections
         return self._connections
-
-
-def _read_xml(response: HTTPResponse) -> bytes:
-    content = b""
-    while len(content) < _MOST_XML and (block := response.read(1 << 20)):
-        content += block
-    return content
