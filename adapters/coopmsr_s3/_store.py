@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from typing import Any, BinaryIO, Self
 
+from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.roster import Roster, read_label
 from coopmsr_s3._config import load_config, parse_config
 from coopmsr_s3._errors import ArgumentError, NoSuchBucket, StoreError
@@ -71,7 +72,7 @@ class Store:
             roster.on_each(Node.create_bucket, [index])
         roster.call_roll()
         roster.require(len(self._nodes), "init")
-        roster.label_nodes()
+        label_nodes(roster)
         roster.require(len(self._nodes), "init")
         return missing
 

@@ -26,7 +26,7 @@ def requests() -> None:
         parsed, into = parse_name(name), memoryview(bytearray(RANGE))
 
         def ours(offset: int) -> memoryview:
-            node.read_shard(parsed, len(data), [(offset, into)], Meter())
+            node.read_shard(parsed, len(data), [(offset, RANGE)], into, Meter())
             return into
 
         def get_object(offset: int) -> bytes:

@@ -6,6 +6,7 @@ the exchange. Nodes are told apart by a path segment `node-N`.
 
 import http.client
 import re
+import select
 import socket
 import struct
 import threading
@@ -77,6 +78,16 @@ class Exchange(BaseHTTPRequestHandler):
 
     do_PUT = do_DELETE = do_GET
 
+    def do_CONNECT(self):
+        """Joins the client to the proxy's `tunnel_end`, whatever it asks for."""
+        self.server.requests.append(Request("CONNECT", None, "", self.path, dict(self.headers)))
+        with socket.create_connection(self.server.tunnel_end) as far:
+            self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            other = {far: self.connection, self.connection: far}
+            while data := (ready := select.select(other, [], [])[0][0]).recv(65536):
+                other[ready].sendall(data)
+        self.close_connection = True
+
     def forward(self, without=None):
         headers = {k: v for k, v in self.headers.items() if k not in ("Expect", without)}
         target = urlsplit(self.path)._replace(scheme="", netloc="").geturl()
@@ -110,6 +121,7 @@ class Proxy(ThreadingHTTPServer):
         self.changed = threading.Condition()
         self.released = threading.Event()
         self.busy = 0
+        self.tunnel_end = None
         self.clear()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
@@ -176,6 +188,26 @@ def cut_short(exchange):
     status, headers, body = exchange.forward()
     exchange.answer(status, headers, body[: len(body) // 2], declared=len(body))
     exchange.close_connection = True
+
+
+def crawl(exchange):
+    """Sends the whole answer a byte at a time."""
+    status, _, body = exchange.forward()
+    head = f"HTTP/1.1 {status} OK\r\nX-Filler: {'.' * 999}\r\nContent-Length: {len(body)}\r\n\r\n"
+    _trickle(exchange, head.encode() + body)
+
+
+def crawl_body(exchange):
+    status, headers, body = exchange.forward()
+    exchange.answer(status, headers, b"", declared=len(body))
+    _trickle(exchange, body)
+
+
+def _trickle(exchange, content):
+    for byte in content:
+        if exchange.server.released.wait(0.1):
+            return
+        exchange.wfile.write(bytes([byte]))
 
 
 def ignore_range(exchange):

@@ -30,19 +30,21 @@ def client_of(endpoint):
     config = Config(
         request_checksum_calculation="when_required", response_checksum_validation="when_required"
     )
-    client = boto3.Session().client("s3", "us-east-1", endpoint_url=endpoint, config=config)
-    with suppress(client.exceptions.BucketAlreadyExists):
-        client.create_bucket(Bucket=BUCKET)
-    return client
+    return boto3.Session().client("s3", "us-east-1", endpoint_url=endpoint, config=config)
 
 
 class Site:
     """`store` goes through the proxy, if there is one. All else goes straight to the server."""
 
-    def __init__(self, endpoint, proxy=None, k=4, m=3, network=(), **code):
+    def __init__(
+        self, endpoint, proxy=None, k=4, m=3, network=(), bucket=BUCKET, bucket_options=(), **code
+    ):
         self.endpoint = endpoint
         self.proxy = proxy
         self.client = client_of(endpoint)
+        self.bucket = bucket
+        with suppress(self.client.exceptions.BucketAlreadyExists):
+            self.client.create_bucket(Bucket=bucket, **dict(bucket_options))
         self.k, self.m, self.n = k, m, k + m
         self.root = secrets.token_hex(6)
         # A loaded machine must not look like a timeout, and a dead node should not cost seconds.
@@ -54,7 +56,7 @@ class Site:
     def config(self, endpoint=None, **code):
         endpoint = endpoint or (self.proxy or self).endpoint
         nodes = [
-            {"endpoint": endpoint, "bucket": BUCKET, "prefix": self.prefix(node)}
+            {"endpoint": endpoint, "bucket": self.bucket, "prefix": self.prefix(node)}
             for node in range(self.n)
         ]
         return {"code": {**self.code, **code}, "network": dict(self.network), "node": nodes}
@@ -78,6 +80,9 @@ class Site:
     def direct(self):
         """Another client of the same store, which the proxy's faults do not reach."""
         return self.open(self.config(self.endpoint))
+
+    def buckets(self):
+        return [node._bucket for node in self.store._nodes]
 
     def close(self):
         for store in self._stores:
@@ -109,7 +114,7 @@ class Site:
 
     def names(self, node, under=""):
         pages = self.client.get_paginator("list_objects_v2").paginate(
-            Bucket=BUCKET, Prefix=self.prefix(node) + under
+            Bucket=self.bucket, Prefix=self.prefix(node) + under
         )
         start = len(self.prefix(node))
         return [item["Key"][start:] for page in pages for item in page.get("Contents", ())]
@@ -123,13 +128,17 @@ class Site:
         return max(self.names(node, f"manifests/{stem(key)}"))
 
     def read(self, node, name):
-        return self.client.get_object(Bucket=BUCKET, Key=self.prefix(node) + name)["Body"].read()
+        return self.client.get_object(Bucket=self.bucket, Key=self.prefix(node) + name)[
+            "Body"
+        ].read()
 
-    def write(self, node, name, data):
-        self.client.put_object(Bucket=BUCKET, Key=self.prefix(node) + name, Body=data)
+    def write(self, node, name, data, **options):
+        self.client.put_object(
+            Bucket=self.bucket, Key=self.prefix(node) + name, Body=data, **options
+        )
 
     def delete(self, node, name):
-        self.client.delete_object(Bucket=BUCKET, Key=self.prefix(node) + name)
+        self.client.delete_object(Bucket=self.bucket, Key=self.prefix(node) + name)
 
     def spoil(self, node, name):
         """Change every byte, so that any range of it is wrong."""

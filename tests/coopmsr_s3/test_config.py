@@ -141,3 +141,13 @@ def test_sizes():
 def test_auto_follows_the_rule_that_the_config_names(rule, expected):
     table = CodeTable(k=8, m=4, **rule)
     assert [table.for_size(mib << 20).construction for mib in (1, 4, 64, 256)] == expected
+
+
+def test_numbers_in_quotes_and_capitals_are_understood(load):
+    typed = TEXT.replace("k = 1", 'k = " 1"\nconstruction = "RS "') + '[network]\ntimeout = "2.5"\n'
+    config = load(typed + 'attempts = "3"')
+    assert (config.code.k, config.code.construction) == (1, "rs")
+    assert (config.network.timeout, config.network.attempts) == (2.5, 3)
+    for wrong in ('"1.5"', '"one"', '"1_0"', "true"):
+        with pytest.raises(ConfigError, match=r"\[code\] k"):
+            load(TEXT.replace("k = 1", f"k = {wrong}"))

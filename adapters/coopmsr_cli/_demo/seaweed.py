@@ -40,6 +40,7 @@ class Server:
     endpoint: str
     environment: dict[str, str]
     """The variables that make boto3 use this server's keys and look nowhere else."""
+    directory: Path
 
 
 def free_ports(count: int) -> list[int]:
@@ -85,7 +86,7 @@ def seaweedfs() -> Iterator[Server]:
             # back a second volume for that long, so asking for two waits exactly long enough.
             probes = [(port["s3.port"], "/healthz"), (port["master.port"], "/vol/grow?count=2")]
             if all(_wait_until_ok(process, *probe) for probe in probes):
-                yield Server(f"http://127.0.0.1:{port['s3.port']}", environment)
+                yield Server(f"http://127.0.0.1:{port['s3.port']}", environment, directory)
                 return
             last_words = (directory / "log").read_text(errors="replace").splitlines()[-3:]
     raise Failure("SeaweedFS did not start. Its log ends: " + " ".join(last_words))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import cached_property
 from statistics import median_low
 from typing import TypeVar
 
@@ -15,8 +16,8 @@ from coopmsr_s3._errors import (
     UnavailableError,
     Unreadable,
 )
-from coopmsr_s3._format.documents import FORMAT, MAX_LABEL_SIZE, Label, checksum
-from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._format.documents import FORMAT, MAX_LABEL_SIZE, Label
+from coopmsr_s3._format.names import LABEL, REFILL_NOTE
 from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
 from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._reports import Problem, ProblemLog
@@ -45,7 +46,7 @@ class Roster:
         """The nodes that were down at any time."""
         self.blank: set[int] = set()
         self.store_id: str | None = None
-        self._formats: dict[int, int] = {}
+        self.formats: dict[int, int] = {}
         self._retry_at: dict[int, float] = {}
         self._probes: dict[int, Future[Label | None]] = {}
         for node in nodes:
@@ -64,6 +65,14 @@ class Roster:
         """The time by most of the servers' clocks."""
         clocks = [clock for node in self.nodes if (clock := node.clock) is not None]
         return median_low(clocks) if clocks else None
+
+    @cached_property
+    def refilling(self) -> set[int]:
+        """The nodes that were labelled empty, and that no repair has completed since."""
+        if self.config.code.m < self.k:  # Too few can be silent for that to matter.
+            return set()
+        pages = self.on_each(lambda node: node.list_page(REFILL_NOTE))
+        return {index for index, page in pages.items() if page.objects}
 
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self.down[index] = failure.copy()
@@ -87,7 +96,7 @@ class Roster:
             probe = self._probes.pop(index)
             self._retry_at[index] = now + FIRST_REST
             label = None if probe.exception() else probe.result()
-            if label and not self._fault(index, label) and label.format >= self._format:
+            if label and not self._fault(index, label) and label.format >= self.format:
                 del self.down[index]
         return len(self.down) < before
 
@@ -100,9 +109,11 @@ class Roster:
 
     def has_witnesses(self, holders: Collection[int] = ()) -> bool:
         """Whether what the nodes do not show is not there. An empty node is no witness to that,
-        though one that has lost only its label is among the `holders` of a key.
+        unless it is among the `holders` of the key in question. Nor is one that is being refilled,
+        while enough others are silent to hold a whole object.
         """
-        count = len(set(self.up) - self.blank.difference(holders))
+        ignorant = self.blank | self.refilling if len(self.down) >= self.k else self.blank
+        count = len(set(self.up) - ignorant.difference(holders))
         could_miss_a_write = len(self.nodes) - self.config.write_quorum
         return count >= self.k or (not self.down and count > could_miss_a_write)
 
@@ -112,9 +123,9 @@ class Roster:
             raise UnavailableError(f"{action} {self.explain_few_witnesses()}")
 
     def explain_few_witnesses(self) -> str:
-        return f"cannot tell what the store holds, with no label on {name_nodes(self.blank)}. " + (
-            self.explain_down() or "Check the config, then run `coopmsr repair`"
-        )
+        empty = name_nodes(self.blank | self.refilling)
+        advice = self.explain_down() or "Check the config, then run `coopmsr repair`"
+        return f"cannot tell what the store holds, having found {empty} empty. {advice}"
 
     def explain_down(self) -> str:
         by_cause: dict[str, list[int]] = {}
@@ -178,7 +189,7 @@ class Roster:
         stores = [label.store for _, label in sorted(labels.items()) if label]
         self.store_id = max(stores, key=stores.count, default=None)
         self.blank = {index for index, label in labels.items() if label is None}
-        self._formats = {index: label.format for index, label in labels.items() if label}
+        self.formats = {index: label.format for index, label in labels.items() if label}
         faults = [
             f"{self.nodes[index]} {fault}"
             for index, label in sorted(labels.items())
@@ -192,39 +203,10 @@ class Roster:
                 "order and with its first k and m. A replacement node must start empty"
             )
 
-    def label_nodes(self, among: Iterable[int] | None = None, *, upgrade: bool = False) -> None:
-        """Make empty nodes members, and bring older labels to the store's format, or with
-        `upgrade` to the newest. This comes before any other write: a label is what keeps a
-        release away from a node whose contents it would misjudge.
-        """
-        number = FORMAT if upgrade else self._format
-        behind = self.blank | {index for index, found in self._formats.items() if found < number}
-        behind.intersection_update(self.up, self.up if among is None else among)
-        if not behind:
-            return
-        # Derived, not random, so that writers who race to start one store agree.
-        locations = "\n".join(node.location for node in self.config.node)
-        store = self.store_id or checksum(locations.encode())
-        label = Label.of_format(number)
-        labels = {i: label(store=store, node=i, k=self.k, m=self.config.code.m) for i in behind}
-        written = self.on_each(lambda node: node.write(LABEL, labels[node.index].dump()), behind)
-        # Two addresses of one empty bucket show only now, when one label replaces the other.
-        for index, found in self.on_each(read_label, written).items():
-            if found is None:
-                self.mark_down(index, NodeRefused("did not keep its label. Check the server"))
-            elif (found.node, found.k, found.m) != (index, self.k, self.config.code.m):
-                self.on_each(lambda node: node.delete(LABEL), self.blank & written.keys())
-                raise ConfigError(
-                    f"{self.nodes[index]} is also listed as node {found.node}, under another "
-                    "address. Give each node a bucket or prefix of its own"
-                )
-        self.store_id = store
-        self.blank -= written.keys()
-        self._formats |= dict.fromkeys(written, number)
-
     @property
-    def _format(self) -> int:
-        return max(self._formats.values(), default=FORMAT)
+    def format(self) -> int:
+        """The newest that any label names."""
+        return max(self.formats.values(), default=FORMAT)
 
     def _fault(self, index: int, label: Label) -> str | None:
         code = self.config.code

@@ -33,7 +33,10 @@ def dask_runner(
 def local_cluster(workers: int) -> Iterator[Any]:
     with (
         tempfile.TemporaryDirectory(prefix="coopmsr-") as directory,
-        dask.config.set({"temporary-directory": directory}),
+        # On Python 3.11, Dask's profiler can crash a worker in which a thread ends.
+        dask.config.set(
+            {"temporary-directory": directory, "distributed.worker.profile.enabled": False}
+        ),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=4,

@@ -120,7 +120,10 @@ class Dispatcher:
         share = min(_SERIES_BATCHES, -(-len(self._waiting) // self._places))
         first = self._waiting[0]
         batches = list(takewhile(first.is_like, islice(self._waiting, share)))
-        states = [batch.states for batch in batches]
+        # A long series takes two batches in a turn, which halves the scheduler's work.
+        step = 2 if len(batches) >= 4 else 1
+        turns = (batches[at : at + step] for at in range(0, len(batches), step))
+        states = [[state for batch in turn for state in batch.states] for turn in turns]
         targets, plan = first.states[0].targets, first.states[0].plan()
         if first.for_two_workers and plan:
             sizes = [plan.newcomers[node].bytes_read * sum(map(len, states)) for node in targets]

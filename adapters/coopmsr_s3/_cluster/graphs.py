@@ -1,5 +1,5 @@
-"""The Dask graph of a series of batches. Its cost to the scheduler is two tasks for each batch of
-pairs, and one task for a whole series of anything else.
+"""The Dask graph of a series of batches. Its cost to the scheduler is two tasks for each turn of
+a pair, and one task for a whole series of anything else.
 
     worker A:  turn 0 --.   .-> turn 1 --.   .-> turn 2
                          \\ /              \\ /

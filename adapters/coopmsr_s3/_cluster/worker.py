@@ -14,7 +14,7 @@ from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._node.node import Nodes
-from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._node.threads import Pool
 from coopmsr_s3._reports import ProblemLog
 from coopmsr_s3._upkeep.job import JobOptions
 from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer, WaitingNewcomer
@@ -61,14 +61,13 @@ async def unreachable_nodes(setup: JobSetup) -> dict[int, str]:
 
 
 def repair(series: Series) -> list[StripeState]:
-    return _each(_open(series).repairer.repair, chain(*series.batches))
+    job = _open(series)
+    return job.each(job.repairer.repair, chain(*series.batches))
 
 
 def take_first_turn(series: Series, node: int) -> Messages:
     job = _open(series)
-    newcomer = job.newcomers[series.name, node] = _Newcomer(
-        job.repairer, node, series.batches[::-1]
-    )
+    newcomer = job.newcomers[series.name, node] = _Newcomer(job, node, series.batches[::-1])
     return newcomer.begin()
 
 
@@ -84,34 +83,35 @@ def take_turn(
 def release(job: str) -> None:
     with _lock:
         if opened := _jobs.pop(job, None):
-            opened.nodes.close()
+            opened.close()
 
 
 @dataclass
 class _Newcomer:
     """One side of a series of pairs. Its reads stay here, where Dask cannot move them."""
 
-    repairer: StripeRepairer
+    job: "_OpenJob"
     node: int
     batches: list[list[StripeState]]
     waiting: list[WaitingNewcomer] = field(default_factory=list)
     done: list[StripeState] = field(default_factory=list)
 
     def begin(self) -> Messages:
-        self.waiting = _each(
-            lambda state: self.repairer.begin(state, self.node), self.batches.pop()
+        self.waiting = self.job.each(
+            lambda state: self.job.repairer.begin(state, self.node), self.batches.pop()
         )
         return [waiting.message for waiting in self.waiting]
 
     def finish(self, received: Messages) -> None:
         pairs = zip(self.waiting, received, strict=True)
-        self.done += _each(lambda pair: self.repairer.finish(*pair), pairs)
+        self.done += self.job.each(lambda pair: self.job.repairer.finish(*pair), pairs)
         self.waiting = []
 
 
 class _OpenJob:
     def __init__(self, setup: JobSetup, rate: float | None) -> None:
         self.nodes = Nodes(setup.config)
+        self._pool = Pool(STRIPES_AT_ONCE)
         self.newcomers: dict[tuple[str, int], _Newcomer] = {}
         self.throttle = Throttle(rate) if rate else None
         self.repairer = StripeRepairer(
@@ -120,6 +120,13 @@ class _OpenJob:
             merge_gap=setup.options.merge_gap,
             throttle=self.throttle,
         )
+
+    def each(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        return [future.result() for future in [self._pool.submit(function, item) for item in items]]
+
+    def close(self) -> None:
+        self._pool.close()
+        self.nodes.close()
 
 
 _jobs: OrderedDict[str, _OpenJob] = OrderedDict()
@@ -133,7 +140,7 @@ def _open(series: Series) -> _OpenJob:
             _jobs[job] = _OpenJob(series.setup, series.rate)
         _jobs.move_to_end(job)
         if len(_jobs) > _MOST_OPEN_JOBS:
-            _jobs.popitem(last=False)[1].nodes.close()
+            _jobs.popitem(last=False)[1].close()
         opened = _jobs[job]
         for key in [key for key in list(opened.newcomers) if key[0] in series.abandoned]:
             opened.newcomers.pop(key, None)
@@ -146,7 +153,7 @@ def _call_roll(setup: JobSetup) -> dict[int, str]:
     nodes = Nodes(setup.config)
     try:
         roster = Roster(nodes, ProblemLog())
-        roster.accept(roster.on_each(read_label, setup.reachable))
+        roster.accept(roster.onself.job.each(read_label, setup.reachable))
     finally:
         nodes.close()
     # An address such as 127.0.0.1 can mean another server here than at the client.
@@ -157,7 +164,3 @@ def _call_roll(setup: JobSetup) -> dict[int, str]:
             "Use endpoints that mean the same on every machine"
         )
     return {index: str(failure) for index, failure in roster.down.items()}
-
-
-def _each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    return list(map_ahead(function, items, STRIPES_AT_ONCE))

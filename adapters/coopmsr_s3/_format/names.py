@@ -19,6 +19,7 @@ MAX_KEY_BYTES = 512
 MAX_NODE_PREFIX = 120  # What the longest name leaves of S3's 1024 bytes.
 LABEL = "coopmsr-node"
 FULL_NOTE = "coopmsr-full-"
+REFILL_NOTE = "coopmsr-refilling"
 MANIFESTS = "manifests/"
 SHARDS = "shards/"
 

@@ -21,8 +21,6 @@ from coopmsr_s3._node.threads import Pool
 
 R = TypeVar("R")
 Range = tuple[int, int]
-Piece = tuple[int, memoryview]
-"""An offset in a shard, and the buffer for the bytes that start there."""
 
 LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
 CRAWL_SECONDS = 4.0
@@ -123,29 +121,32 @@ class Node:
     def read_document(self, name: Name | str, limit: int) -> bytes:
         return self._get(str(name), None, lambda body: _read_all(body, limit), None)
 
-    def read_shard(self, name: Name, size: int, pieces: Sequence[Piece], meter: Meter) -> None:
-        """Fill these pieces of a shard of `size` bytes, in one GET that spans them."""
-        span = (pieces[0][0], pieces[-1][0] + len(pieces[-1][1]))
-        if span == (0, size):
-            return self.read_from_whole_shard(name, size, lambda: pieces, meter)
-        if self.honours_ranges is False:
+    def read_shard(
+        self,
+        name: Name,
+        size: int,
+        ranges: Sequence[Range],
+        into: memoryview,
+        meter: Meter,
+        *,
+        whole: bool = False,
+    ) -> None:
+        """Fill `into` with these ranges of a shard of `size` bytes, in one GET that spans them,
+        or that asks for the `whole` shard.
+        """
+        first, end = (0, size) if whole else (ranges[0][0], sum(ranges[-1]))
+        span = None if end - first == size else (first, end)
+        if span and self.honours_ranges is False:
             raise RangeIgnored
 
         def read(body: Body) -> None:
-            _check_size(body, size)
-            self._check_span(body.span or (0, size), span, size)
-            _copy_pieces(body, *span, pieces, meter)
+            if body.object_size not in (None, size):
+                raise Damaged(f"has {body.object_size} bytes instead of {size}")
+            if span:
+                self._check_span(body.span or (0, size), span, size)
+            _copy_ranges(body, first, end, ranges, into, meter)
 
         self._get(str(name), span, read, meter)
-
-    def read_from_whole_shard(
-        self, name: Name, size: int, pieces: Callable[[], Iterable[Piece]], meter: Meter
-    ) -> None:
-        def read(body: Body) -> None:
-            _check_size(body, size)
-            _copy_pieces(body, 0, size, pieces(), meter)
-
-        self._get(str(name), None, read, meter)
 
     def _get(
         self, path: str, span: Range | None, read: Callable[[Body], R], meter: Meter | None
@@ -205,7 +206,8 @@ class Node:
             self._pace.add(amount, seconds)
             if meter:
                 meter.note_arrival(amount)
-            moved, spent = moved + amount, spent + seconds
+            # One long pause, perhaps of our own, is a matter for the timeout.
+            moved, spent = moved + amount, spent + min(seconds, CRAWL_SECONDS / 4)
             if spent >= CRAWL_SECONDS:
                 if not (meter and meter.patient) and self._is_a_crawl(moved / spent):
                     raise TooSlow(LEFT_BEHIND)
@@ -220,11 +222,6 @@ class Node:
         return rate * self.pool.busy < _CRAWL_RATE and fast >= self._peers.config.code.k
 
 
-def _check_size(body: Body, size: int) -> None:
-    if body.object_size not in (None, size):
-        raise Damaged(f"has {body.object_size} bytes instead of {size}")
-
-
 def _read_all(body: Body, limit: int) -> bytes:
     if (body.object_size or 0) > limit or len(
         content := read_up_to(body.readinto, limit + 1)
@@ -233,10 +230,10 @@ def _read_all(body: Body, limit: int) -> bytes:
     return content
 
 
-def _copy_pieces(
-    body: Body, position: int, end: int, pieces: Iterable[Piece], meter: Meter
+def _copy_ranges(
+    body: Body, position: int, end: int, ranges: Iterable[Range], into: memoryview, meter: Meter
 ) -> None:
-    """Read a body that runs from `position` to `end`, keeping only the pieces."""
+    """Read a body that runs from `position` to `end`, keeping only the ranges."""
 
     def fill(buffer: memoryview) -> None:
         while buffer:
@@ -250,10 +247,10 @@ def _copy_pieces(
         for done in range(0, length, _CHUNK):
             fill(memoryview(bytearray(min(_CHUNK, length - done))))
 
-    for offset, buffer in pieces:
+    for offset, length in ranges:
         skip(offset - position)
-        fill(buffer)
-        position = offset + len(buffer)
+        fill(into[:length])
+        into, position = into[length:], offset + length
     skip(end - position)
     if body.readinto(memoryview(bytearray(1))):
         raise Damaged("is too long")

@@ -171,9 +171,7 @@ class S3Bucket:
                 if response.status < 300:
                     yield response
                     return
-                complaint = b""
-                with suppress(OSError):
-                    complaint = read_up_to(response.readinto, 8192)
+                complaint = read_up_to(response.readinto, 8192)
             home = answers.region(response, complaint)
             if not (may_follow and home != region and _REGION.fullmatch(home)):
                 break

@@ -14,7 +14,7 @@ from coopmsr_s3._reports import Problem
 def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
     """Return which shard of the stripe the node holds, normally its own, and that shard."""
     shard = allocate(stripe.shard_size)
-    node.read_shard(stripe.name, len(shard), [(0, shard)], meter)
+    node.read_shard(stripe.name, len(shard), [(0, len(shard))], shard, meter)
     digest = checksum(shard)
     if digest == stripe.checksums[node.index]:
         return node.index, shard

@@ -13,6 +13,7 @@ from typing import Any
 from coopmsr import Code
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.full_nodes import note_full
+from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
 from coopmsr_s3._catalog.roster import PATIENCE, Roster
 from coopmsr_s3._errors import ArgumentError, NodeFull, StoreError, UnavailableError
@@ -36,7 +37,7 @@ def put(roster: Roster, key: str, source: Source, progress: Progress) -> int:
     table = roster.config.code
     _check_size(roster, source.size)
     with _writing(roster, "put"):
-        roster.label_nodes(upgrade=True)
+        label_nodes(roster, upgrade=True)
         padding = table.k * table.for_size(table.stripe_size).subpacketization
         buffer = allocate(table.stripe_size + padding)
         sizes = _stripes(roster, source, buffer[: table.stripe_size], progress)
@@ -60,7 +61,7 @@ def remove(roster: Roster, key: str) -> None:
         if not (copies := current_copies(roster, listing)):
             roster.require_witnesses("rm", listing.holders)
             raise not_found(roster, key)
-        roster.label_nodes()
+        label_nodes(roster)
         name = copies[0].name
         is_newest = all(entry.name.version <= name.version for entry in listing.entries)
         if name.kind is Kind.TOMBSTONE and is_newest:  # This finishes an earlier removal.

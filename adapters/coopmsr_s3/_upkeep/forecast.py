@@ -44,7 +44,7 @@ def _cost(plan: RepairPlan, merge_gap: int, on_workers: bool) -> Cost:
     cost = Cost()
     for reader in readers:
         for ranges in reader.reads.values():
-            for group in group_into_requests(ranges, int, merge_gap):
+            for group in group_into_requests(ranges, merge_gap):
                 cost.requests += 1
                 cost.bytes_read += sum(group[-1]) - group[0][0]
     return cost

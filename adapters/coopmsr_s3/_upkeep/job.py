@@ -12,6 +12,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 from coopmsr_s3._catalog.full_nodes import note_full, noted_full, withdraw_note
+from coopmsr_s3._catalog.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
 from coopmsr_s3._catalog.roster import Roster, unreachable
 from coopmsr_s3._errors import NodeFailure, NodeFull
@@ -82,7 +83,7 @@ class Job:
         if options.writes and roster.store_id:
             # While k nodes are silent, labels would make witnesses of nodes that know nothing.
             if len(roster.down) < roster.k or roster.has_witnesses():
-                roster.label_nodes(options.scope)
+                label_nodes(roster, options.scope)
             self._scope -= roster.blank
         if options.forecasts:
             self._tally.report.forecast = Forecast()
@@ -96,8 +97,13 @@ class Job:
         for found in self._chances.left:
             self._tally.add_object(found)
         if options.writes and roster.is_unlabelled and self._tally.has_keys:
-            roster.label_nodes(options.scope)
-        return self._tally.finish(self._full_nodes())
+            label_nodes(roster, options.scope)
+        report = self._tally.finish(self._full_nodes())
+        saw_all = not (options.prefix or report.unavailable) and len(roster.dropped) < roster.k
+        if options.writes and saw_all:
+            unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)
+            end_refill(roster, self._scope - unfinished)
+        return report
 
     def _pass(self, runner: Runner, listings: Iterable[KeyListing]) -> None:
         if self._options.writes:

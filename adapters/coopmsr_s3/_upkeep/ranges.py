@@ -1,57 +1,43 @@
 """Downloads a plan's ranges from its helpers."""
 
-import heapq
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
-from operator import itemgetter
-from typing import TypeVar
 
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.documents import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import Node, Piece, Range, RangeIgnored
-
-T = TypeVar("T")
-Reads = Mapping[int, Sequence[Range]]
+from coopmsr_s3._node.node import Node, Range, RangeIgnored
 
 _MOST_MERGED = 65_536  # Ranges in one request. Bounds memory when a plan has millions.
 
 
-def group_into_requests(
-    ranges: Iterable[tuple[int, T]], length_of: Callable[[T], int], merge_gap: int
-) -> Iterator[list[tuple[int, T]]]:
+def group_into_requests(ranges: Iterable[Range], merge_gap: int) -> Iterator[list[Range]]:
     """Ranges that lie at most `merge_gap` bytes apart share a GET, which also fetches the gap."""
-    group: list[tuple[int, T]] = []
-    end = 0
-    for offset, extent in ranges:
-        if group and (offset - end > merge_gap or len(group) == _MOST_MERGED):
+    group: list[Range] = []
+    for offset, length in ranges:
+        if group and (offset - sum(group[-1]) > merge_gap or len(group) == _MOST_MERGED):
             yield group
             group = []
-        group.append((offset, extent))
-        end = offset + length_of(extent)
+        group.append((offset, length))
     if group:
         yield group
 
 
 def download(
-    nodes: Sequence[Node], stripe: Stripe, readers: Sequence[Reads], merge_gap: int, meter: Meter
-) -> tuple[list[dict[int, memoryview]], dict[int, Damaged | NodeFailure]]:
-    """Return each reader's bytes by helper, and the helpers' errors. An error stops the rest.
-
-    The readers' ranges must not overlap. Where they touch, they share a request.
-    """
-    data: list[dict[int, memoryview]] = []
-    wanted: dict[int, list[tuple[Sequence[Range], memoryview]]] = {}
-    for reads in readers:
-        sizes = {helper: sum(map(itemgetter(1), ranges)) for helper, ranges in reads.items()}
-        rest = allocate(sum(sizes.values()))
-        data.append({})
-        for helper, size in sizes.items():
-            data[-1][helper], rest = rest[:size], rest[size:]
-            wanted.setdefault(helper, []).append((reads[helper], data[-1][helper]))
-    helpers = [_Helper(nodes[i], stripe, parts, merge_gap, meter) for i, parts in wanted.items()]
+    nodes: Sequence[Node],
+    stripe: Stripe,
+    reads: Mapping[int, Sequence[Range]],
+    merge_gap: int,
+    meter: Meter,
+) -> tuple[dict[int, memoryview], dict[int, Damaged | NodeFailure]]:
+    """Return the bytes by helper, and the helpers' errors. An error stops the rest."""
+    sizes = {index: sum(length for _, length in ranges) for index, ranges in reads.items()}
+    rest, helpers = allocate(sum(sizes.values())), []
+    for index, size in sizes.items():
+        helpers.append(_Helper(nodes[index], stripe, reads[index], rest[:size], merge_gap, meter))
+        rest = rest[size:]
     errors: dict[int, Damaged | NodeFailure] = {}
 
     def guarded(node: Node, step: Callable[[], object]) -> None:
@@ -71,7 +57,7 @@ def download(
     run((h.node, h.fetch_next) for h in helpers if h.node.honours_ranges is None and h.lanes > 1)
     run((helper.node, helper.fetch_rest) for helper in helpers for _ in range(helper.lanes))
     run((helper.node, helper.fetch_whole) for helper in helpers if helper.range_ignored)
-    return data, errors
+    return {helper.node.index: helper.buffer for helper in helpers}, errors
 
 
 class _Helper:
@@ -81,41 +67,36 @@ class _Helper:
         self,
         node: Node,
         stripe: Stripe,
-        parts: Sequence[tuple[Sequence[Range], memoryview]],
+        ranges: Sequence[Range],
+        buffer: memoryview,
         merge_gap: int,
         meter: Meter,
     ) -> None:
         self.node = node
-        self.lanes = min(sum(len(ranges) for ranges, _ in parts), node.connections)
+        self.lanes = min(len(ranges), node.connections)
+        self.buffer = self._unassigned = buffer
         self.range_ignored = False
         self._shard = (stripe.name, stripe.shard_size)
-        self._parts = parts
-        self._requests = group_into_requests(_pieces(parts), len, merge_gap)
+        self._ranges = ranges
+        self._requests = group_into_requests(ranges, merge_gap)
         self._meter = meter
         self._lock = threading.Lock()
 
     def fetch_next(self) -> bool:
         with self._lock:
-            pieces = next(self._requests, None)
+            if not (ranges := next(self._requests, None)):
+                return False
+            size = sum(length for _, length in ranges)
+            into, self._unassigned = self._unassigned[:size], self._unassigned[size:]
         try:
-            if pieces:
-                self.node.read_shard(*self._shard, pieces, self._meter)
+            self.node.read_shard(*self._shard, ranges, into, self._meter)
         except RangeIgnored:
             self.range_ignored = True
-        return bool(pieces) and not self.range_ignored
+        return not self.range_ignored
 
     def fetch_rest(self) -> None:
         while self.fetch_next():
             pass
 
     def fetch_whole(self) -> None:
-        self.node.read_from_whole_shard(*self._shard, lambda: _pieces(self._parts), self._meter)
-
-
-def _pieces(parts: Iterable[tuple[Sequence[Range], memoryview]]) -> Iterator[Piece]:
-    def of_one_reader(ranges: Sequence[Range], buffer: memoryview) -> Iterator[Piece]:
-        for offset, length in ranges:
-            yield offset, buffer[:length]
-            buffer = buffer[length:]
-
-    return iter(heapq.merge(*(of_one_reader(*part) for part in parts), key=itemgetter(0)))
+        self.node.read_shard(*self._shard, self._ranges, self.buffer, self._meter, whole=True)

@@ -6,7 +6,7 @@ download ranges -> rebuild -> verify -> upload
       | plan again without it   | and rebuild them all from k good ones
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -26,7 +26,6 @@ STRIPES_AT_ONCE = 16
 _DOWNLOAD_BYTES = 96 << 20
 _UPLOAD_BYTES = 64 << 20
 
-_Bytes = bytes | memoryview
 _Shards = dict[int, memoryview]
 
 
@@ -36,8 +35,8 @@ class WaitingNewcomer:
 
     state: StripeState
     newcomer: Newcomer
-    data: Mapping[int, _Bytes] | None
-    message: bytes | None
+    data: _Shards | None = None
+    message: bytes | None = None
 
 
 class StripeRepairer:
@@ -74,15 +73,25 @@ class StripeRepairer:
         assert plan
         state, newcomer = state.fork(), plan.newcomers[node]
         self._leave_out_resting(state, [node])
-        if node in state.targets and (fetched := self._download(state, [newcomer])):
-            return WaitingNewcomer(state, newcomer, fetched[0], newcomer.message(fetched[0]))
-        return WaitingNewcomer(state, newcomer, None, None)
+        waiting = WaitingNewcomer(state, newcomer)
+        with self._downloads.hold(newcomer.bytes_read):
+            waiting.data = self._download(state, newcomer) if node in state.targets else None
+        if waiting.data is not None:
+            waiting.message = newcomer.message(waiting.data)
+            if not plan.newcomers[newcomer.partner].message_size:  # It need not keep its reads.
+                self.finish(waiting, b"")
+        return waiting
 
     def finish(self, waiting: WaitingNewcomer, message: bytes | None) -> StripeState:
         """The rest of a newcomer's work. Whatever it leaves undone is for `repair`."""
         state, newcomer = waiting.state, waiting.newcomer
         if waiting.data is not None and message is not None:
-            self._upload(state, _verified(state, _finish(state, newcomer, waiting.data, message)))
+            state.work.bytes_exchanged += len(message)
+            with self._uploads.hold(state.stripe.shard_size):
+                shard = allocate(state.stripe.shard_size)
+                newcomer.finish(waiting.data, message, out=shard)
+                waiting.data = None
+                self._upload(state, _verified(state, {newcomer.node: shard}))
         return state
 
     def _leave_out_resting(self, state: StripeState, targets: Sequence[int]) -> None:
@@ -93,31 +102,30 @@ class StripeRepairer:
     def _follow_plan(self, state: StripeState, plan: RepairPlan) -> None:
         with ExitStack() as upload_place, ExitStack() as arithmetic:
             with self._downloads.hold(plan.bytes_read):
-                fetched = self._download(state, _readers(plan))
-                if not fetched:
+                fetched = self._download(state, plan)
+                if fetched is None:
                     return
                 upload_place.enter_context(self._uploads.hold(len(plan.lost) * plan.shard_size))
                 if 2 * plan.bytes_read > _DOWNLOAD_BYTES:
                     arithmetic.enter_context(self._arithmetic.hold())
-            shards = _rebuild(state, plan, fetched)
+            shards = _rebuild(plan, fetched)
+            state.work.bytes_exchanged += plan.bytes_exchanged
             arithmetic.close()
             self._upload(state, _verified(state, shards))
 
-    def _download(
-        self, state: StripeState, readers: Sequence[Newcomer | RepairPlan]
-    ) -> list[_Shards]:
-        """Each reader's data, or nothing if a helper failed."""
+    def _download(self, state: StripeState, reader: Newcomer | RepairPlan) -> _Shards | None:
+        """None if a helper failed."""
         meter = Meter(self._throttle, self._arithmetic, patient=state.spare < 1)
-        reads = [reader.reads for reader in readers]
+        reads = reader.reads
         fetched, errors = download(self._nodes, state.stripe, reads, self._merge_gap, meter)
         _count(state, meter)
         for index, error in errors.items():
             self._record(state, index, error)
-        for index in set().union(*reads):
+        for index in reads:
             if self._nodes[index].honours_ranges is False:
                 text = f"{self._nodes[index]} ignores Range, so its shards are read whole"
                 state.work.problems.append(Problem("warning", text, nodes=(index,)))
-        return [] if errors else fetched
+        return None if errors else fetched
 
     def _audit(self, state: StripeState) -> None:
         stripe, meter = state.stripe, Meter(self._throttle, patient=state.spare < 1)
@@ -180,55 +188,14 @@ class StripeRepairer:
         state.work.problems.append(shard_problem(self._nodes[index], state.stripe, error))
 
 
-def _readers(plan: RepairPlan) -> Sequence[Newcomer | RepairPlan]:
-    """Each newcomer gets its reads in a buffer of its own, unless both need the same symbols."""
-    newcomers = _cooperating(plan)
-    apart = sum(newcomer.bytes_read for newcomer in newcomers) == plan.bytes_read
-    return newcomers if apart else [plan]
-
-
-def _cooperating(plan: RepairPlan) -> list[Newcomer]:
-    """The two newcomers, unless one of them would do all the work."""
-    newcomers = list(plan.newcomers.values())
-    return newcomers if all(newcomer.message_size for newcomer in newcomers) else []
-
-
-def _rebuild(state: StripeState, plan: RepairPlan, fetched: list[_Shards]) -> _Shards:
-    """Empties `fetched` as it goes, so that the reads are freed before the upload."""
-    if not (newcomers := _cooperating(plan)):
-        shards = {index: allocate(plan.shard_size) for index in plan.lost}
-        plan.rebuild(fetched.pop(), out=shards)
-        if plan.newcomers:  # The one that reads hands the other its whole shard.
-            state.work.bytes_exchanged += len(shards[plan.lost[1]])
-        return shards
-    if len(fetched) == 1:
-        fetched[:] = [_part_of(newcomer, plan, fetched[0]) for newcomer in newcomers]
-    messages = {
-        new.partner: new.message(fetched[i], out=allocate(new.message_size))
-        for i, new in enumerate(newcomers)
-    }
-    shards = {}
-    for newcomer in newcomers:
-        shards |= _finish(state, newcomer, fetched.pop(0), messages.pop(newcomer.node))
+def _rebuild(plan: RepairPlan, fetched: _Shards) -> _Shards:
+    """One pass gives both shards of a pair, in two thirds of the time of two newcomers' work.
+    Empties `fetched`, so that the reads are freed before the upload.
+    """
+    shards = {index: allocate(plan.shard_size) for index in plan.lost}
+    plan.rebuild(fetched, out=shards)
+    fetched.clear()
     return shards
-
-
-def _part_of(newcomer: Newcomer, plan: RepairPlan, data: _Shards) -> _Shards:
-    """A newcomer's reads, without a copy. Newcomers that overlap take one range of each helper."""
-    part, reads = {}, plan.reads
-    for helper, ((offset, length),) in newcomer.reads.items():
-        start = sum(min(size, offset - at) for at, size in reads[helper] if at < offset)
-        part[helper] = data[helper][start : start + length]
-    return part
-
-
-def _finish(
-    state: StripeState, newcomer: Newcomer, data: Mapping[int, _Bytes], message: _Bytes
-) -> _Shards:
-    state.work.bytes_exchanged += len(message)
-    shard = allocate(state.stripe.shard_size)
-    newcomer.finish(data, message, out=shard)
-    return {newcomer.node: shard}
 
 
 def _verified(state: StripeState, shards: _Shards) -> _Shards:

@@ -119,9 +119,9 @@ def _add_stripes(
 
 def _try_reading(roster: Roster, shard: ListedName) -> NodeFailure | None:
     """A listing shows an archive's class also while the object is restored."""
-    first_byte = [(0, memoryview(bytearray(1)))]
+    node, first_byte = roster.nodes[shard.node], memoryview(bytearray(1))
     try:
-        roster.nodes[shard.node].read_shard(shard.name, shard.listed.size, first_byte, Meter())
+        node.read_shard(shard.name, shard.listed.size, [(0, 1)], first_byte, Meter())
     except NodeFailure as failure:
         return failure.copy()
     except (Damaged, RangeIgnored):

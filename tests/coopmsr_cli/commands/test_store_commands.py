@@ -30,7 +30,7 @@ def test_a_days_work(coopmsr, site):
     report = json.loads(coopmsr("repair", "--json").stdout)
     counts = ("shards_rebuilt", "bytes_read", "requests", "bytes_exchanged", "health")
     read = site.proxy.shard_bytes
-    assert [report[name] for name in counts] == [4, read, 20, read // 5, "healthy"]
+    assert [report[name] for name in counts] == [4, read, 10, read // 5, "healthy"]
     assert "1 healthy" in coopmsr("check", "--deep", "--subset", "1/1").stdout
     assert coopmsr("get", "a/file", "out").output == ""
     assert Path("out").read_bytes() == DATA

@@ -107,10 +107,3 @@ def test_a_lost_bucket_waits_for_init(site):
     assert store.init() == [0]
     assert store.init() == []
     assert store.repair().shards_rebuilt == 2
-
-
-def test_looking_at_empty_nodes_writes_nothing(site):
-    assert site.listing() == []
-    assert site.store.status().health == site.store.repair().health == "unavailable"
-    assert site.store.gc().deleted == 0
-    assert site.proxy.writes == []

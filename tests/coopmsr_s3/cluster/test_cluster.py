@@ -3,6 +3,8 @@
 import os
 import pickle
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -10,7 +12,7 @@ import distributed
 import psutil
 import pytest
 
-from coopmsr_s3 import ArgumentError
+from coopmsr_s3 import ArgumentError, UnavailableError
 from coopmsr_s3._cluster import dispatch, graphs
 from coopmsr_s3._cluster.client import local_cluster
 from tests.coopmsr_s3 import proxy as faults
@@ -194,3 +196,66 @@ def test_a_local_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
     sockets = [found for process in processes for found in process.net_connections()]
     assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {"127.0.0.1"}
+
+
+def test_a_series_of_batches_passes_its_messages_in_order(site, client, tasks, monkeypatch):
+    monkeypatch.setattr(dispatch, "_BATCH_STRIPES", 1)
+    site.put("file", content(65536 * 20))
+    before = site.snapshot(4, 5)
+    site.empty(4, 5)
+    report = repair(site, client)
+    assert list(map(len, tasks[0][0].batches)) == [2, 2, 1]
+    assert (report.problems, report.bytes_exchanged) == ([], report.bytes_written // 3)
+    assert site.snapshot(4, 5) == before
+
+
+def test_a_worker_without_credentials_is_named_and_left_out(site, client, server):
+    def set_key(key):
+        os.environ["AWS_ACCESS_KEY_ID"] = key
+
+    site.put("file", content(65536 * 3))
+    site.empty(4, 5)
+    first, second = client.scheduler_info()["workers"]
+    try:
+        client.run(set_key, "", workers=[first])
+        report = repair(site, client, pins={4: first})
+        assert (report.health, report.shards_rebuilt) == ("healthy", 6)
+        assert first in report.problems[0].message and "credentials" in report.problems[0].message
+        client.run(set_key, "", workers=[second])
+        with pytest.raises(UnavailableError, match=r"worker .* has no credentials"):
+            repair(site, client)
+    finally:
+        client.run(set_key, keys_of(server)[0])
+
+
+SCHEDULER_WITHOUT_US = """
+import asyncio, sys
+sys.modules.update(coopmsr=None, coopmsr_s3=None)
+from distributed import Scheduler
+
+async def serve():
+    options = dict(host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0")
+    async with Scheduler(**options) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+
+asyncio.run(serve())
+"""
+
+
+def test_the_scheduler_needs_no_coopmsr(site):
+    site.put("file", content(65536 * 3))
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+            process = stack.enter_context(subprocess.Popen([sys.executable, *arguments], **streams))
+            stack.callback(process.kill)
+            return process
+
+        address = start("-c", SCHEDULER_WITHOUT_US).stdout.readline().strip()
+        loopback = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        start("-m", "dask", "worker", address, "--no-nanny", "--no-dashboard", *loopback)
+        for lost in [(0,), (4, 5)]:
+            site.empty(*lost)
+            assert site.store.repair(scheduler=address).health == "healthy"

@@ -67,6 +67,37 @@ def test_http_proxies(degraded, monkeypatch):
     assert (report.shards_rebuilt, report.requests) == (1, len(degraded.proxy.shard_reads))
 
 
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_tls_through_a_proxy(degraded, tmp_path, monkeypatch, scheme):
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(bundle := self_signed(tmp_path / "test.pem"))
+    monkeypatch.setenv("AWS_CA_BUNDLE", str(bundle))
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.delenv("NO_PROXY", raising=False)
+    with (
+        Proxy(degraded.endpoint, tls) as secure,
+        Proxy(degraded.endpoint, tls if scheme == "https" else None) as tunnel,
+    ):
+        tunnel.tunnel_end = secure.server_address
+        monkeypatch.setenv("https_proxy", tunnel.endpoint.replace("//", "//user:word@"))
+        report = degraded.open(degraded.config(secure.endpoint)).repair()
+    assert (report.health, report.shards_rebuilt) == ("healthy", 1)
+    assert {r.headers["Proxy-Authorization"] for r in tunnel.requests} == {"Basic dXNlcjp3b3Jk"}
+    assert not any("Proxy-Authorization" in request.headers for request in secure.requests)
+
+
+def test_a_bucket_may_be_named_in_the_host(degraded, tmp_path, monkeypatch):
+    (tmp_path / "aws").write_text("[default]\ns3 =\n  addressing_style = virtual\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "aws"))
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.delenv("NO_PROXY", raising=False)
+    monkeypatch.setenv("http_proxy", degraded.proxy.endpoint)
+    degraded.proxy.fail(faults.error(404, "NoSuchBucket"))
+    degraded.open(degraded.config("http://localhost:1")).status()
+    expected = f"http://tests.localhost:1/{degraded.prefix(0)}coopmsr-node"
+    assert expected in [request.target for request in degraded.proxy.requests]
+
+
 def test_credentials_that_expire_during_a_repair(degraded, server, tmp_path, monkeypatch):
     key, secret = keys_of(server)
 

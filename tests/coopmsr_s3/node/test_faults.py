@@ -171,12 +171,6 @@ def test_get_does_not_wait_for_hung_nodes(new_site, stage):
 
 @pytest.mark.slow_nodes
 def test_get_does_not_wait_for_a_trickle(site):
-    def trickle(exchange):
-        status, headers, body = exchange.forward()
-        exchange.answer(status, headers, b"", declared=len(body))
-        while not exchange.server.released.wait(0.2):
-            exchange.wfile.write(b"x")
-
     site.put("file", DATA)
-    site.proxy.fail(trickle, nodes=[0], when=lambda request: request.is_shard)
+    site.proxy.fail(faults.crawl_body, nodes=[0], when=lambda request: request.is_shard)
     assert site.get("file", length=10) == DATA[:10]

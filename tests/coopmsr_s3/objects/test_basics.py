@@ -150,3 +150,14 @@ def test_a_listing_of_several_pages_that_is_out_of_order_is_refused(rclone_site,
     rclone_site.write(3, "manifests/fresh", b"")
     report = rclone_site.store.status()
     assert [node.index for node in report.nodes if "list in order" in (node.error or "")] == [3]
+
+
+def test_a_small_put_and_get_take_few_requests(new_site):
+    site = new_site(k=8, m=4, construction="auto", stripe_size="256MiB")
+    site.put("file", b"old")
+    site.proxy.clear()
+    site.put("file", data := content(1 << 20))
+    assert len(site.proxy.requests) == 48
+    site.proxy.clear()
+    assert site.get("file") == data
+    assert len(site.proxy.requests) == 21

@@ -1,0 +1,57 @@
+"""Makes empty nodes members of the store."""
+
+from collections.abc import Iterable
+from concurrent.futures import wait
+
+from coopmsr_s3._catalog.roster import Roster, read_label
+from coopmsr_s3._errors import ConfigError, NodeRefused
+from coopmsr_s3._format.documents import FORMAT, Label, checksum
+from coopmsr_s3._format.names import LABEL, REFILL_NOTE
+from coopmsr_s3._node.node import Node
+
+
+def label_nodes(
+    roster: Roster, among: Iterable[int] | None = None, *, upgrade: bool = False
+) -> None:
+    """Label empty nodes, and bring older labels to the store's format, or with `upgrade` to the
+    newest. This comes before any other write: a label is what keeps a release away from a node
+    whose contents it would misjudge.
+    """
+    k, m = roster.k, roster.config.code.m
+    number = FORMAT if upgrade else roster.format
+    behind = roster.blank | {index for index, found in roster.formats.items() if found < number}
+    behind.intersection_update(roster.up, roster.up if among is None else among)
+    if not behind:
+        return
+    # Derived, not random, so that writers who race to start one store agree.
+    locations = "\n".join(node.location for node in roster.config.node)
+    store = roster.store_id or checksum(locations.encode())
+    replacements = set(roster.blank) if roster.store_id and m >= k else set()
+
+    def write(node: Node) -> None:
+        if node.index in replacements:
+            node.write(REFILL_NOTE)
+        node.write(LABEL, Label.of_format(number)(store=store, node=node.index, k=k, m=m).dump())
+
+    written = roster.on_each(write, behind)
+    # Two addresses of one empty bucket show only now, when one label replaces the other.
+    for index, found in roster.on_each(read_label, written).items():
+        if found is None:
+            roster.mark_down(index, NodeRefused("did not keep its label. Check the server"))
+        elif (found.node, found.k, found.m) != (index, k, m):
+            _remove(roster, LABEL, roster.blank & written.keys())
+            raise ConfigError(
+                f"{roster.nodes[index]} is also listed as node {found.node}, under another "
+                "address. Give each node a bucket or prefix of its own"
+            )
+    roster.store_id = store
+    roster.blank -= written.keys()
+    roster.formats |= dict.fromkeys(written, number)
+
+
+def end_refill(roster: Roster, complete: Iterable[int]) -> None:
+    _remove(roster, REFILL_NOTE, roster.refilling.intersection(complete))
+
+
+def _remove(roster: Roster, name: str, indexes: Iterable[int]) -> None:
+    wait([roster.nodes[index].pool.submit(roster.nodes[index].delete, name) for index in indexes])

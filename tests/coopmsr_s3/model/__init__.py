@@ -1,0 +1,1 @@
+"""Random histories of commands and faults, checked against a reference model."""

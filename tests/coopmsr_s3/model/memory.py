@@ -1,0 +1,47 @@
+"""A bucket in memory. `test_buckets.py` holds it to the same contract as a real one."""
+
+import hashlib
+import io
+import time
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+from coopmsr_s3._errors import Absent, Damaged
+from coopmsr_s3._node.bucket import Body, ListedObject, Page
+
+
+class MemoryBucket:
+    def __init__(self, page_size=1000):
+        self._page_size = page_size
+        self._objects = {}
+        self.clock_offset = time.time() - time.monotonic()
+
+    def create(self):
+        pass
+
+    def write(self, path, content, watch):
+        etag = hashlib.md5(content).hexdigest()
+        listed = ListedObject(path, len(content), etag, datetime.now(UTC), time.monotonic())
+        self._objects[path] = bytes(content), listed
+
+    @contextmanager
+    def read(self, path, span, watch):
+        if path not in self._objects:
+            raise Absent("is missing")
+        content = self._objects[path][0]
+        first, end = span or (0, len(content))
+        if span and first >= len(content):
+            raise Damaged("is too short")
+        sent = span and (first, min(end, len(content)))
+        yield Body(sent, len(content), io.BytesIO(content[first:end]).readinto)
+
+    def list_page(self, prefix, after, token, watch):
+        paths = sorted(p for p in self._objects if p.startswith(prefix) and p > (token or after))
+        page = paths[: self._page_size]
+        return Page([self._objects[p][1] for p in page], page[-1] if page != paths else None)
+
+    def delete(self, path, watch):
+        self._objects.pop(path, None)
+
+    def close(self):
+        pass

@@ -1,0 +1,187 @@
+"""Nodes that fail on cue, and a clock and threads that make a history repeat exactly."""
+
+import random
+import sys
+from collections import Counter
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from types import SimpleNamespace
+
+import pytest
+
+from coopmsr_s3._format import names
+from coopmsr_s3._format.names import LABEL, REFILL_NOTE, Kind, parse_name
+from coopmsr_s3._node import threads
+from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
+from coopmsr_s3._objects import writing
+
+EPOCH = 1_800_000_000
+STAGES = ("commit", "shard", "mark", "list", "read", "delete", "label")
+_STAGE_OF = {Kind.MANIFEST: "commit", Kind.TOMBSTONE: "commit", Kind.SHARD: "shard"}
+_ON_REAL_TIME = ("answers", "http", "s3", "signing")
+
+
+class Died(BaseException):
+    pass
+
+
+def ignore(*_):
+    pass
+
+
+@dataclass
+class Process:
+    """One command. Each cue is a stage, the number of requests of it to let pass, and an action."""
+
+    skew: float = 0
+    cues: list = field(default_factory=list)
+    counts: Counter = field(default_factory=Counter)
+    versions: set = field(default_factory=set)
+    is_dead: bool = False
+    loses_answer: bool = False
+
+
+@dataclass
+class Stored:
+    content: bytes
+    written: float
+    rot: str | None = None
+
+
+class World:
+    """Stands in for the `time` and `secrets` modules too."""
+
+    def __init__(self):
+        self.now = 0.0
+        self.process = Process()
+        self.random = random.Random(0)
+
+    def monotonic(self):
+        return self.now
+
+    def time(self):
+        return EPOCH + self.now + self.process.skew
+
+    def time_ns(self):
+        return int(self.time() * 1e9)
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+    def token_hex(self, size):
+        return self.random.randbytes(size).hex()
+
+    @contextmanager
+    def installed(self):
+        with pytest.MonkeyPatch.context() as patch:
+            for module in _modules_that_tell_time():
+                patch.setattr(module, "time", self)
+            patch.setattr(names, "secrets", self)
+            patch.setattr(threads.Pool, "submit", _run_at_once)
+            patch.setattr(writing, "start_thread", lambda _: SimpleNamespace(join=ignore))
+            yield
+
+
+@cache
+def _modules_that_tell_time():
+    return [
+        module
+        for name, module in sys.modules.items()
+        if name.startswith("coopmsr_s3.") and hasattr(module, "time")
+        if name.rpartition(".")[2] not in _ON_REAL_TIME
+    ]
+
+
+def _run_at_once(_pool, function, *arguments):
+    future = Future()
+    try:
+        future.set_result(function(*arguments))
+    except AssertionError:
+        raise
+    except BaseException as error:
+        future.set_exception(error)
+    return future
+
+
+class FailingBucket:
+    """Goes in front of any bucket, and keeps the truth about what that holds."""
+
+    def __init__(self, world, inner, skew):
+        self.world = world
+        self.inner = inner
+        self.skew = skew
+        self.is_down = False
+        self.held = {}
+        self._ever_written = {}
+
+    @property
+    def clock_offset(self):
+        return EPOCH + self.skew - self.world.now % 1
+
+    @property
+    def is_witness(self):
+        return self.has(LABEL) and REFILL_NOTE not in self.held
+
+    def has(self, path):
+        return path in self.held and not self.held[path].rot
+
+    def empty(self):
+        for path in self.held:
+            self.inner.delete(path, ignore)
+        self.held.clear()
+
+    def spoil(self, path, how):
+        self.held[path].rot = how
+        if how == "flipped":
+            self.inner.write(path, bytes(byte ^ 1 for byte in self.held[path].content), ignore)
+
+    def write(self, path, content, watch):
+        name, content = parse_name(path), bytes(content)
+        loses_answer = self._arrive(_STAGE_OF.get(name.kind, "mark") if name else "label")
+        assert self._ever_written.setdefault(path, content) == content, "wrong bytes were written"
+        self.inner.write(path, content, watch)
+        self.held[path] = Stored(content, self.world.now)
+        if name:
+            self.world.process.versions.add(name.version)
+        _fail_if(loses_answer)
+
+    def read(self, path, span, watch):
+        _fail_if(self._arrive("label" if path == LABEL else "read"))
+        if path in self.held and self.held[path].rot == "unreadable":
+            raise AttemptFailed(Trouble.UNREADABLE, "answered 500")
+        return self.inner.read(path, span, watch)
+
+    def list_page(self, prefix, after, token, watch):
+        _fail_if(self._arrive("list"))
+        objects, token = self.inner.list_page(prefix, after, token, watch)
+        return Page([o._replace(written=self.held[o.path].written) for o in objects], token)
+
+    def delete(self, path, watch):
+        loses_answer = self._arrive("delete")
+        self.inner.delete(path, watch)
+        self.held.pop(path, None)
+        _fail_if(loses_answer)
+
+    def close(self):
+        self.inner.close()
+
+    def _arrive(self, stage):
+        """Return whether this request's answer is to be lost."""
+        process = self.world.process
+        self.world.now += 0.001
+        for cue_stage, passed, action in process.cues:
+            if (cue_stage, passed) == (stage, process.counts[stage]) and not process.is_dead:
+                action()
+        process.counts[stage] += 1
+        if process.is_dead:
+            raise Died
+        _fail_if(self.is_down)
+        loses_answer, process.loses_answer = process.loses_answer, False
+        return loses_answer
+
+
+def _fail_if(condition):
+    if condition:
+        raise AttemptFailed(Trouble.BROKEN, "cannot be reached")
