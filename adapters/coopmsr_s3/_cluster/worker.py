@@ -153,7 +153,7 @@ def _call_roll(setup: JobSetup) -> dict[int, str]:
     nodes = Nodes(setup.config)
     try:
         roster = Roster(nodes, ProblemLog())
-        roster.accept(roster.onself.job.each(read_label, setup.reachable))
+        roster.accept(roster.on_each(read_label, setup.reachable))
     finally:
         nodes.close()
     # An address such as 127.0.0.1 can mean another server here than at the client.

@@ -47,7 +47,7 @@ def put(roster: Roster, key: str, source: Source, progress: Progress) -> int:
         else:
             version = next_version((), roster.time)
             listing = _write_version(roster, key, version, buffer, [first])[1]
-            if all(entry.name.version <= version for entry in listing.entries):
+            if _is_highest(version, listing):
                 progress(first)
                 return first
         version = _version_above(roster, listing)
@@ -63,9 +63,8 @@ def remove(roster: Roster, key: str) -> None:
             raise not_found(roster, key)
         label_nodes(roster)
         name = copies[0].name
-        is_newest = all(entry.name.version <= name.version for entry in listing.entries)
-        if name.kind is Kind.TOMBSTONE and is_newest:  # This finishes an earlier removal.
-            _commit(roster, name, b"")
+        if name.kind is Kind.TOMBSTONE and _is_highest(name.version, listing):
+            _commit(roster, name, b"")  # This finishes an earlier removal.
             return
         name = Name(key, _version_above(roster, listing), Kind.TOMBSTONE)
         with _heartbeat(roster, key, name.version) as beat:
@@ -107,6 +106,10 @@ def _list_for_writing(roster: Roster, key: str) -> KeyListing:
         if not roster.down:
             return listing
     return look_up(roster, key, BOTH_TREES)
+
+
+def _is_highest(version: str, listing: KeyListing) -> bool:
+    return all(entry.name.version <= version for entry in listing.entries)
 
 
 def _version_above(roster: Roster, listing: KeyListing) -> str:

@@ -2,8 +2,10 @@
 
 import io
 import tempfile
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import cache, partial
+
+from greenlet import getcurrent, greenlet
 
 from coopmsr_s3 import DataLostError, NotFoundError, Store, StoreError, UnavailableError
 from coopmsr_s3._format.names import LABEL, parse_name
@@ -16,7 +18,7 @@ from tests.coopmsr_s3.model.world import Died, FailingBucket, Process, World
 
 class History:
     """A command takes `cues`, each a stage, a count and an event. An event is the name of one of
-    these methods, and its arguments.
+    these methods, and its arguments. Commands interleave through `pause` and `resume`.
     """
 
     def __init__(self, k, m, node_skew=0, buckets=None):
@@ -30,12 +32,14 @@ class History:
         self.store = self._stack.enter_context(Store(_config(k, m)))
         self.store._nodes = Nodes(self.store._nodes.config, self.nodes)
         self._truth = Truth(k, self.nodes, self.registers)
-        self._source = None
-        self._depth = 0
-        self._may_destroy = True
+        self._paused = []
+        self._writers = []
         self.store.init()
 
     def close(self):
+        for _, process in self._paused:
+            process.is_dead = True
+        self._finish_all()
         self._stack.close()
 
     # Commands
@@ -43,35 +47,52 @@ class History:
     def put(self, key, size, skew=0, cues=()):
         number = len(self.registers.setdefault(key, Register()).writes)
         value = (f"{key}{number:03}".encode() * (size + number))[: size and size + number]
-        needs_a_file = any(event == ("truncate",) for _, _, event in cues)
-        with tempfile.TemporaryFile() if needs_a_file else io.BytesIO() as source:
-            source.write(value)
-            source.seek(0)
-            outer, self._source = self._source, source if needs_a_file else None
-            self._write(key, value, partial(self.store.put, source, key), skew, cues)
-            self._source = outer
+
+        def command():
+            needs_a_file = any(event == ("truncate",) for _, _, event in cues)
+            with tempfile.TemporaryFile() if needs_a_file else io.BytesIO() as source:
+                self.world.process.source = source if needs_a_file else None
+                source.write(value)
+                source.seek(0)
+                self.store.put(source, key)
+
+        self._start(partial(self._write, key, value, command), skew, cues)
 
     def rm(self, key, skew=0, cues=()):
         self.registers.setdefault(key, Register())
-        self._write(key, None, partial(self.store.rm, key), skew, cues)
+        self._start(partial(self._write, key, None, partial(self.store.rm, key)), skew, cues)
 
     def get(self, key, cues=()):
-        register = self.registers.setdefault(key, Register())
-        before, first = register.values, len(register.writes)
-        with self._process(0, cues), suppress(Died, UnavailableError, DataLostError):
-            value = self._read(key)
-            allowed = before | {write.value for write in register.writes[first:]}
-            assert value in allowed, f"{key} has a value that it may not"
+        def command():
+            register = self.registers.setdefault(key, Register())
+            before, first = register.values, len(register.writes)
+            with suppress(UnavailableError, DataLostError):
+                value = self._read(key)
+                allowed = before | {write.value for write in register.writes[first:]}
+                assert value in allowed, f"{key} has a value that it may not"
+
+        self._start(command, 0, cues)
 
     def repair(self, deep=False, cues=()):
-        with self._process(0, cues), suppress(Died):
-            self.store.repair(deep=deep)
+        self._start(partial(self.store.repair, deep=deep), 0, cues, is_upkeep=True)
 
     def gc(self, age=0, cues=()):
-        with self._process(0, cues), suppress(Died, UnavailableError):
-            self.store.gc(keep_replaced=age, abandon_after=age)
+        def command():
+            with suppress(UnavailableError):
+                self.store.gc(keep_replaced=age, abandon_after=age)
+
+        self._start(command, 0, cues, is_upkeep=True)
 
     # Events
+
+    def pause(self):
+        self._paused.append((getcurrent(), self.world.process))
+        getcurrent().parent.switch()
+
+    def resume(self):
+        """Let the command that has been paused the longest go on."""
+        if self._paused:
+            self._run(*self._paused.pop(0))
 
     def down(self, *indexes):
         """These nodes, and no others."""
@@ -80,6 +101,8 @@ class History:
 
     def wait(self, seconds):
         self.world.now += seconds
+        for _, process in self._paused:  # The manual assumes that none of these stalls for an hour.
+            process.is_dead |= process.is_upkeep and self.world.now - process.began > 3000
 
     def die(self):
         self.world.process.is_dead = True
@@ -88,20 +111,21 @@ class History:
         self.world.process.loses_answer = True
 
     def truncate(self):
-        if self._source:
-            self._source.truncate(STRIPE)
+        if self.world.process.source:
+            self.world.process.source.truncate(STRIPE)
 
     def empty(self, *indexes):
         for node in (self.nodes[index % len(self.nodes)] for index in indexes):
             if self._is_tolerated(node, set(node.held)):
                 node.empty()
 
-    def rot(self, index, choice, how):
-        node = self.nodes[index % len(self.nodes)]
-        if paths := sorted(path for path, stored in node.held.items() if stored.content):
-            path = paths[-1 - choice % len(paths)]
-            if self._is_tolerated(node, {path}):
-                node.spoil(path, how)
+    def rot(self, indexes, choice, how):
+        """Choice 0 is the last name on each node, which is its newest shard."""
+        for node in (self.nodes[index % len(self.nodes)] for index in indexes):
+            if paths := sorted(path for path, stored in node.held.items() if stored.content):
+                path = paths[-1 - choice % len(paths)]
+                if self._is_tolerated(node, {path}):
+                    node.spoil(path, how)
 
     # Invariants
 
@@ -116,6 +140,7 @@ class History:
 
     def heal(self):
         """With every node back, repair and gc leave each key whole, and nothing else."""
+        self._finish_all()
         self.down()
         self.wait(7200)
         # A failed write that is lost, and may pass for acknowledged, has to be put again.
@@ -137,6 +162,10 @@ class History:
         for node in self.nodes:
             assert self._kept(node) == expected, "garbage is left, or a part is missing"
             assert all(map(node.has, expected)), "rot is left"
+
+    def _finish_all(self):
+        while self._paused:
+            self.resume()
 
     def _kept(self, node):
         return {path for path in node.held if not path.endswith(".void")}
@@ -162,29 +191,31 @@ class History:
             assert sizes.get(key) in allowed, f"{key} is listed as it may not be"
 
     def _is_tolerated(self, node, paths):
-        if not (self._may_destroy and self._truth.can_spare(node, paths)):
+        if not (all(p.has_a_spare for p in self._writers) and self._truth.can_spare(node, paths)):
             return False
-        self._may_destroy = not self._depth  # A write in flight has only one node to spare.
+        for process in self._writers:
+            process.has_a_spare = False
         return True
 
-    def _write(self, key, value, command, skew, cues):
-        register, sound = self.registers[key], [n.is_witness and not n.is_down for n in self.nodes]
-        must_succeed = (
-            not (cues or self._depth) and sum(sound) >= self.store._nodes.config.write_quorum
-        )
+    def _write(self, key, value, command):
+        register, process = self.registers[key], self.world.process
+        sound = sum(node.is_witness and not node.is_down for node in self.nodes)
+        must_succeed = not process.cues and sound >= self.store._nodes.config.write_quorum
         before, write = register.values, register.begin(value, self.world.now)
-        with self._process(skew, cues) as process:
-            write.versions = process.versions
-            try:
-                command()
-                write.acknowledged = not process.is_dead
-            except NotFoundError:
-                register.writes.remove(write)
-                assert None in before | register.values, f"rm does not find {key}"
-            except (Died, StoreError) as error:
-                assert not must_succeed, f"a write fails: {error}"
-        write.ended = self.world.now
-        self.wait(0.001)
+        write.versions = process.versions
+        self._writers.append(process)
+        try:
+            command()
+            write.acknowledged = not process.is_dead
+        except NotFoundError:
+            later = {other.value for other in register.writes[register.writes.index(write) + 1 :]}
+            assert None in before | later, f"rm does not find {key}"
+            register.writes.remove(write)
+        except StoreError as error:
+            assert not must_succeed, f"a write fails: {error}"
+        finally:
+            self._writers.remove(process)
+            write.ended = self.world.now
 
     def _read(self, key):
         try:
@@ -193,18 +224,22 @@ class History:
             return None
         return buffer.getvalue()
 
-    @contextmanager
-    def _process(self, skew, cues):
+    def _start(self, command, skew, cues, is_upkeep=False):
+        def run():
+            with suppress(Died):
+                command()
+
         actions = [(stage, count, partial(getattr(self, e[0]), *e[1:])) for stage, count, e in cues]
-        self.wait(0.001)
-        outer, self.world.process = self.world.process, Process(skew, actions)
-        self._depth += 1
+        self._run(greenlet(run), Process(skew, actions, self.world.now, is_upkeep))
+
+    def _run(self, thread, process):
+        self.world.now += 0.001
+        outer, self.world.process = self.world.process, process
+        thread.parent = getcurrent()
         try:
-            yield self.world.process
+            thread.switch()
         finally:
             self.world.process = outer
-            self._depth -= 1
-            self._may_destroy |= not self._depth
 
 
 @cache

@@ -18,26 +18,61 @@ from tests.coopmsr_s3.model.truth import STRIPE
 from tests.coopmsr_s3.model.world import STAGES
 
 SHAPES = [(2, 2), (3, 2), (4, 3), (2, 3)]
-GROUPS = [(0,), (0,), (1,), (-1,), (0, 1), (-1, -2), (0, -1), (1, 2), (0, 1, 2), (-1, -2, -3)]
+GROUPS = [
+    (0,),
+    (0,),
+    (0,),
+    (1,),
+    (-1,),
+    (-1,),
+    (0, 1),
+    (-1, -2),
+    (1, 2),
+    (1, 2),
+    (0, 1, 2),
+    (1, 2, 3),
+]
 
-nodes = st.integers(0, 6)
-outages = st.sampled_from([()] * 8 + GROUPS)
-keys = st.sampled_from("aaaab")
-sizes = st.sampled_from([1, 1, STRIPE, 0])
-skews = st.sampled_from([0, 0, 300, -300, 2])
+groups = st.sampled_from(GROUPS)
+outages = st.sampled_from([()] * 10 + GROUPS)
+keys = st.sampled_from("aaaaaaab")
+sizes = st.sampled_from([1, 1, 1, STRIPE, 0])
+skews = st.sampled_from([0, 0, 2, 300, -300])
 rots = st.tuples(
-    st.just("rot"), nodes, st.integers(0, 7), st.sampled_from(["flipped", "unreadable"])
+    st.just("rot"),
+    groups,
+    st.sampled_from([0, 0, 0, *range(8)]),
+    st.sampled_from(["flipped", "unreadable"]),
 )
 events = st.one_of(
-    st.sampled_from([("die",), ("lose_answer",), ("truncate",), ("wait", 900)]),
+    st.sampled_from(
+        [("die",), ("lose_answer",), ("truncate",), ("pause",), ("pause",), ("resume",)]
+    ),
     st.sampled_from([("down", *group) for group in [(), *GROUPS]]),
-    st.sampled_from([("gc",), ("repair",), ("put", "a", 1), ("put", "b", 1), ("rm", "a")]),
-    st.tuples(st.just("empty"), nodes),
-    rots,
+    groups.map(lambda group: ("empty", *group)) | rots,
 )
-deaths_in_a_commit = st.sampled_from([[("commit", count, ("die",))] for count in (1, 1, 2, 3, 4)])
-any_cue = st.tuples(st.sampled_from(STAGES), st.integers(0, 9), events)
-cues = st.one_of(st.just(()), deaths_in_a_commit, st.lists(any_cue, min_size=1, max_size=2))
+anywhere = st.lists(
+    st.tuples(st.sampled_from(STAGES), st.integers(0, 9), events), min_size=1, max_size=2
+)
+
+
+def cues(*likely):
+    """Nothing, anything, or one of the moments at which this command is most at risk."""
+    return st.one_of(st.just(()), anywhere, st.sampled_from([[cue] for cue in likely]))
+
+
+in_a_write = cues(
+    *(("commit", count, ("die",)) for count in (1, 1, 2, 3)),
+    *(("commit", count, ("pause",)) for count in (0, 0, 1)),
+    ("shard", 0, ("truncate",)),
+)
+in_upkeep = cues(
+    *(
+        (stage, count, (event,))
+        for stage, count in [("mark", 0), ("mark", 1), ("delete", 0), ("commit", 1)]
+        for event in ("resume", "die", "pause")
+    )
+)
 
 
 class StoreMachine(RuleBasedStateMachine):
@@ -58,40 +93,71 @@ class StoreMachine(RuleBasedStateMachine):
         if size is not None:
             self._history.put("a", size)
 
-    @rule(down=outages, key=keys, size=sizes, skew=skews, cues=cues)
+    @rule(down=outages, key=keys, size=sizes, skew=skews, cues=in_a_write)
     def put(self, down, key, size, skew, cues):
         self._history.down(*down)
         self._history.put(key, size, skew, cues)
 
-    @rule(down=outages, key=keys, skew=skews, cues=cues)
+    @rule(down=outages, key=keys, skew=skews, cues=in_a_write)
     def rm(self, down, key, skew, cues):
         self._history.down(*down)
         self._history.rm(key, skew, cues)
 
-    @rule(down=outages, key=keys, cues=cues)
+    @rule(
+        down=st.sampled_from([(), (-1,), (-1, -2)]),
+        skew=skews,
+        copies=st.integers(1, 2),
+        then=st.sampled_from(["put", "empty", "rot"]),
+        group=groups,
+    )
+    def fail_to_overwrite(self, down, skew, copies, then, group):
+        """Most faults start like this, so it gets a rule of its own."""
+        self._history.down(*down)
+        self._history.put("a", 1, skew, [("commit", copies, ("die",))])
+        self._history.down(*group if then == "put" else ())
+        if then == "put":
+            self._history.put("a", 1)
+        elif then == "empty":
+            self._history.empty(*group)
+        else:
+            self._history.rot(group, 0, "flipped")
+
+    @rule(
+        size=sizes,
+        copies=st.integers(0, 1),
+        cue=st.tuples(
+            st.sampled_from(["mark", "list", "delete"]), st.integers(0, 4), st.just(("resume",))
+        ),
+        cues=in_upkeep,
+    )
+    def race_gc(self, size, copies, cue, cues):
+        self._history.down()
+        self._history.put("a", size, 0, [("commit", copies, ("pause",))])
+        self._history.gc(0, [cue, *cues])
+
+    @rule(down=outages, key=keys, cues=cues(("read", 1, ("pause",))))
     def get(self, down, key, cues):
         self._history.down(*down)
         self._history.get(key, cues)
 
-    @rule(down=outages, deep=st.booleans(), cues=cues)
+    @rule(down=outages, deep=st.booleans(), cues=in_upkeep)
     def repair(self, down, deep, cues):
         self._history.down(*down)
         self._history.repair(deep, cues)
 
-    @rule(age=st.sampled_from([0, 600]), wait=st.sampled_from([0, 900, 4000]), cues=cues)
+    @rule(age=st.sampled_from([0, 0, 600]), wait=st.sampled_from([0, 900, 4000]), cues=in_upkeep)
     def gc(self, age, wait, cues):
         self._history.down()
         self._history.wait(wait)
         self._history.gc(age, cues)
 
-    @rule(down=outages, emptied=st.sampled_from(GROUPS))
-    def empty(self, down, emptied):
+    @rule(
+        down=outages,
+        event=groups.map(lambda group: ("empty", *group)) | rots | st.just(("resume",)),
+    )
+    def suffer(self, down, event):
         self._history.down(*down)
-        self._history.empty(*emptied)
-
-    @rule(event=rots)
-    def rot(self, event):
-        self._history.rot(*event[1:])
+        getattr(self._history, event[0])(*event[1:])
 
     @invariant()
     def get_and_ls_agree_with_the_reference(self):
@@ -116,7 +182,7 @@ def explore(histories, number, new_buckets=lambda count: None, *, shrink=True):
             return
         options = settings(
             max_examples=min(left, 500),
-            stateful_step_count=8,
+            stateful_step_count=7,
             deadline=None,
             database=None,
             derandomize=False,

@@ -31,12 +31,17 @@ def ignore(*_):
     pass
 
 
-@dataclass
+@dataclass(eq=False)
 class Process:
     """One command. Each cue is a stage, the number of requests of it to let pass, and an action."""
 
     skew: float = 0
     cues: list = field(default_factory=list)
+    began: float = 0
+    is_upkeep: bool = False
+    source: object = None
+    has_a_spare: bool = True
+    """A write in flight can do without one of the nodes that it has reached."""
     counts: Counter = field(default_factory=Counter)
     versions: set = field(default_factory=set)
     is_dead: bool = False

@@ -1,0 +1,33 @@
+"""Each guard against a lost or hidden write, and how to take it out."""
+
+import copy
+import math
+
+from coopmsr_s3._catalog import current
+from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._objects import writing
+from coopmsr_s3._objects.source import Source
+from coopmsr_s3._upkeep import gc
+
+
+def always(value):
+    return lambda *_, **__: value
+
+
+def trusting_refilled_nodes(roster, holders=(), has_witnesses=Roster.has_witnesses):
+    trusting = copy.copy(roster)
+    trusting.refilling = set()
+    return has_witnesses(trusting, holders)
+
+
+WITHOUT = {
+    "a source must not change": (Source, "require_unchanged", always(None)),
+    "a writer looks for traces": (writing, "_list_for_writing", look_up),
+    "a low version is written again": (writing, "_is_highest", always(True)),
+    "a failed write is passed over": (current, "_are_not_restored", always(False)),
+    "an empty node is no witness": (Roster, "has_witnesses", always(True)),
+    "nor one that is being refilled": (Roster, "has_witnesses", trusting_refilled_nodes),
+    "gc looks again before it voids": (gc, "_may_count", always(False)),
+    "a suspect mark expires": (gc, "_STALE_SUSPECT_SECONDS", math.inf),
+}
