@@ -101,7 +101,8 @@ def _print_costs(reports: dict[str, RepairReport], k: int, m: int) -> None:
     rows.append(row("the bound", shard, 2 * (k + m - 2) / m * shard, 2 / m * shard, 0))
     print_table(("Counted", "Read", "Exchanged", "Requests"), rows, numeric=True)
     click.echo(
-        "rs is Reed-Solomon, read once for both nodes. Two separate repairs read twice that."
+        "rs is Reed-Solomon, read once for both nodes. Two separate repairs read twice that.\n"
+        "Exchanged is what the two newcomers send each other when they are on two machines."
     )
 
 

@@ -59,6 +59,8 @@ def refusal(response: Response, complaint: bytes) -> Refusal | NodeRefused:
     if status in (401, 403):
         trouble = Trouble.FORBIDDEN if code in ("AccessDenied", "") else Trouble.REFUSED
         return Refusal(status, code, trouble, "Check the credentials and their permissions")
+    if status == 301 and (home := region(response, complaint)):
+        return Refusal(status, code, Trouble.REFUSED, f"Give it the endpoint of the region {home}")
     return Refusal(status, code, Trouble.REFUSED, "Check the node's endpoint, region and bucket")
 
 
@@ -73,7 +75,8 @@ def region(response: Response, complaint: bytes) -> str:
     """Where a refusal says that the bucket is, if that may be why it was refused."""
     if response.status not in (301, 302, 307, 400, 403):
         return ""
-    return response.headers.get("x-amz-bucket-region") or _field(complaint, "Region")
+    home = response.headers.get("x-amz-bucket-region") or _field(complaint, "Region")
+    return home if re.fullmatch(r"[A-Za-z0-9-]{1,64}", home) else ""
 
 
 def date(response: Response) -> float | None:

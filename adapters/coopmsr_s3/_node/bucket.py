@@ -1,10 +1,13 @@
 """All that the store asks of a server: one attempt at each of a few requests."""
 
+import errno
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
+
+_OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 Watch = Callable[[int, float], None]
 """Hears of bytes on the wire, and of the seconds that they took. It may raise to end a request."""
@@ -32,6 +35,14 @@ class AttemptFailed(Exception):
         super().__init__(cause)
         self.trouble = trouble
         self.retry_after = retry_after
+
+
+def raise_if_ours(error: Exception) -> None:
+    """What this machine has run out of is no node's fault."""
+    if isinstance(error, MemoryError):
+        raise error
+    if isinstance(error, OSError) and error.errno in _OUR_OWN_FAULTS:
+        raise OSError(error.errno, f"{error.strerror} on this machine") from None
 
 
 class ListedObject(NamedTuple):

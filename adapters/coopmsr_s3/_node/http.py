@@ -5,7 +5,6 @@ of boto3's `get_object`, and `http.client` a seventh, both mostly on headers. So
 a body of known length goes straight from the socket to the caller's buffer.
 """
 
-import errno
 import os
 import select
 import socket
@@ -23,7 +22,7 @@ from botocore.utils import get_environ_proxies
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 from urllib3.util.ssltransport import SSLTransport
 
-from coopmsr_s3._node.bucket import AttemptFailed, Trouble, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Trouble, Watch, raise_if_ours
 
 NOT_S3 = "does not answer as S3 does. Check the endpoint, and any proxy before it"
 
@@ -32,7 +31,6 @@ _SEND_BLOCK = 1 << 20
 _MOST_FRAMING = 256 << 10  # Bytes of headers or chunk sizes between two of the body.
 _TICK_SECONDS = 0.5
 _FRESH_SECONDS = 0.25
-_OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 
 class Connections:
@@ -72,7 +70,7 @@ class Connections:
             cause = "timed out. Check the server, or raise [network] timeout"
             raise AttemptFailed(Trouble.SILENT, cause) from None
         except OSError as error:
-            _raise_if_ours(error)
+            raise_if_ours(error)
             trouble = Trouble.UNREADABLE if response else Trouble.BROKEN
             cause = "dropped the connection. Check the server and the network"
             raise AttemptFailed(trouble, cause) from None
@@ -102,7 +100,7 @@ class Connections:
         try:
             return _Connection(self._dial(), self._timeout)
         except (OSError, ValueError) as error:
-            _raise_if_ours(error)
+            raise_if_ours(error)
             if isinstance(error, TimeoutError):
                 cause = "timed out. Check the endpoint, or raise [network] timeout"
                 raise AttemptFailed(Trouble.SILENT, cause) from None
@@ -290,7 +288,7 @@ def _tls(ca_bundle: str | None) -> ssl.SSLContext:
     try:
         context.load_verify_locations(**{"capath" if os.path.isdir(path) else "cafile": path})
     except OSError as error:
-        _raise_if_ours(error)
+        raise_if_ours(error)
         cause = f"cannot be verified, as {path} holds no certificates. Check AWS_CA_BUNDLE"
         raise AttemptFailed(Trouble.REFUSED, cause) from None
     return context
@@ -298,8 +296,3 @@ def _tls(ca_bundle: str | None) -> ssl.SSLContext:
 
 def _port(url: SplitResult) -> int:
     return url.port or (443 if url.scheme == "https" else 80)
-
-
-def _raise_if_ours(error: Exception) -> None:
-    if isinstance(error, OSError) and error.errno in _OUR_OWN_FAULTS:
-        raise OSError(error.errno, f"{error.strerror} on this machine") from None

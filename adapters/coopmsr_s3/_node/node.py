@@ -24,7 +24,7 @@ Range = tuple[int, int]
 
 LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
 CRAWL_SECONDS = 4.0
-_CRAWL_RATE = 64 << 10  # Bytes per second, over all of a node's connections.
+_CRAWL_RATE = 64 << 10  # Bytes per second.
 _CRAWL_SHARE = 1 / 8  # Of the speed that k other nodes have.
 _CHUNK = 1 << 20
 
@@ -209,17 +209,19 @@ class Node:
             # One long pause, perhaps of our own, is a matter for the timeout.
             moved, spent = moved + amount, spent + min(seconds, CRAWL_SECONDS / 4)
             if spent >= CRAWL_SECONDS:
-                if not (meter and meter.patient) and self._is_a_crawl(moved / spent):
+                # Shards can be read elsewhere. For all else, the node's total speed is what counts.
+                lanes = 1 if meter else self.pool.busy
+                if not (meter and meter.patient) and self._is_a_crawl(moved / spent, lanes):
                     raise TooSlow(LEFT_BEHIND)
                 moved, spent = 0, 0.0
 
         return watch
 
-    def _is_a_crawl(self, rate: float) -> bool:
+    def _is_a_crawl(self, rate: float, lanes: int) -> bool:
         """On a slow link of our own every node is slow, and none is to blame."""
         others = [peer for peer in self._peers if peer is not self and not peer.read_failure]
         fast = sum(rate < peer._pace.rate * _CRAWL_SHARE for peer in others)
-        return rate * self.pool.busy < _CRAWL_RATE and fast >= self._peers.config.code.k
+        return rate * lanes < _CRAWL_RATE and fast >= self._peers.config.code.k
 
 
 def _read_all(body: Body, limit: int) -> bytes:

@@ -19,7 +19,6 @@ from coopmsr_s3._node.http import Connections, Response
 from coopmsr_s3._node.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
-_REGION = re.compile(r"[A-Za-z0-9-]{1,64}")
 _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 
 
@@ -173,7 +172,7 @@ class S3Bucket:
                     return
                 complaint = read_up_to(response.readinto, 8192)
             home = answers.region(response, complaint)
-            if not (may_follow and home != region and _REGION.fullmatch(home)):
+            if not (may_follow and home and home != region):
                 break
             self._region = home
         raise answers.refusal(response, complaint)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import botocore.session
 from botocore.exceptions import ProfileNotFound
 
-from coopmsr_s3._node.bucket import AttemptFailed, Trouble
+from coopmsr_s3._node.bucket import AttemptFailed, Trouble, raise_if_ours
 
 _EMPTY_HASH = hashlib.sha256().hexdigest()
 
@@ -106,6 +106,7 @@ def _load(name: str | None) -> AwsProfile:
 
 
 def _unusable(error: Exception) -> AttemptFailed:
+    raise_if_ours(error)
     # The error's text may hold what a credential process printed.
     state = "expired" if "expired" in str(error).lower() else f"unusable ({type(error).__name__})"
     return AttemptFailed(

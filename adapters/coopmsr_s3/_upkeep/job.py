@@ -87,11 +87,7 @@ class Job:
             self._scope -= roster.blank
         if options.forecasts:
             self._tally.report.forecast = Forecast()
-        part, parts = options.subset
-        listings = scan(roster, options.prefix, BOTH_TREES)
-        self._pass(
-            runner, (x for x in listings if int(checksum(x.key.encode()), 16) % parts == part - 1)
-        )
+        self._pass(runner, filter(self._is_in_subset, scan(roster, options.prefix, BOTH_TREES)))
         while keys := self._chances.next_round():
             self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
         for found in self._chances.left:
@@ -114,6 +110,10 @@ class Job:
             self._close_stripe(state)
         while self._copying:
             self._conclude(*self._copying.popleft())
+
+    def _is_in_subset(self, listing: KeyListing) -> bool:
+        part, parts = self._options.subset
+        return int(checksum(listing.key.encode()), 16) % parts == part - 1
 
     def _list_again(self, key: str) -> KeyListing:
         return look_up(self._roster, key, BOTH_TREES)
@@ -213,7 +213,7 @@ class Job:
     def _full_nodes(self) -> set[int]:
         """Update the notes, and return the nodes that are noted as full and lack something."""
         roster, tally, options = self._roster, self._tally, self._options
-        if self._were_incomplete <= self._were_blank:
+        if not self._were_incomplete:
             return set()
         notes = noted_full(roster)
         if options.writes:

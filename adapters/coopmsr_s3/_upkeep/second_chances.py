@@ -8,7 +8,7 @@ from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._reports import Health
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
-_MOST_STRIPES = 20_000  # Held in memory. The next job finds any others.
+_MOST_STRIPES = 2048  # Held in memory. The next job finds any others.
 _WORTH_A_WAIT = 16  # Stripes.
 _MOST_WAITS = 2
 
