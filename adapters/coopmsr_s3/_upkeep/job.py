@@ -17,7 +17,9 @@ from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
 from coopmsr_s3._catalog.roster import Roster, unreachable
 from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.documents import checksum
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.meter import Throttle
+from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
 from coopmsr_s3._upkeep.forecast import Forecaster
@@ -191,8 +193,17 @@ class Job:
         if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
             return {}
         content = current.manifest.dump() if current.manifest else b""
+        commits = [copies[0].name for copies in found.listing.commits]
+        passed_over = [name for name in commits if name.version > current.name.version]
+
+        def write(node: Node) -> None:
+            # Without a trace of these, the node would look like one put back from an old backup.
+            for name in passed_over:
+                node.write(Name(name.key, name.version, Kind.HEARTBEAT))
+            node.write(current.name, content)
+
         nodes = [roster.nodes[index] for index in found.lacking & self._scope]
-        return {node.index: node.pool.submit(node.write, current.name, content) for node in nodes}
+        return {node.index: node.pool.submit(write, node) for node in nodes}
 
     def _conclude(self, found: ObjectSurvey, copies: dict[int, Future[None]]) -> None:
         roster, current = self._roster, found.current
