@@ -27,7 +27,7 @@ from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
 from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.threads import map_ahead
-from coopmsr_s3._reports import GcReport, Health, Problem, Progress
+from coopmsr_s3._reports import GcReport, Problem, Progress
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
 
 _KEYS_AT_ONCE = 8
@@ -108,7 +108,7 @@ class GarbageCollector:
 
     def _is_settled(self, found: ObjectSurvey) -> bool:
         """Whether the current version is safe enough, and old enough, to stand alone."""
-        if not (current := found.current) or found.health not in (Health.HEALTHY, Health.DEGRADED):
+        if not (current := found.current) or not found.is_readable:
             return False
         # While a mark is fresh, another gc may be about to void this version.
         marks = found.listing.of(current.name.version, Kind.SUSPECT)

@@ -215,8 +215,7 @@ class Job:
                 write.result()
                 found.lacking.remove(index)
                 self._tally.report.manifests_rebuilt += 1
-        is_lost = found.health is Health.UNRECOVERABLE
-        if current and current.unacknowledged and is_lost and self._options.writes:
+        if current and found.is_a_failed_write and self._options.writes:
             give_up(roster, current.name.key, current.name.version, [current.name.version])
         if not self._chances.keep(found):
             self._tally.add_object(found)

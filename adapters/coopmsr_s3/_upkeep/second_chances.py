@@ -5,7 +5,6 @@ import time
 from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._errors import NodeRefused, TooSlow
 from coopmsr_s3._node.retry import FIRST_REST
-from coopmsr_s3._reports import Health
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
 _MOST_STRIPES = 2048  # Held in memory. The next job finds any others.
@@ -29,9 +28,8 @@ class SecondChances:
         self._first_kept = 0.0
 
     def keep(self, found: ObjectSurvey) -> bool:
-        current, health = found.current, found.health
-        if current and current.unacknowledged and health not in (Health.HEALTHY, Health.DEGRADED):
-            self.unreadable.add(current.name.version)
+        if found.current and found.is_a_failed_write:
+            self.unreadable.add(found.current.name.version)
             self._passed_over.append(found.listing.key)
             return True
         has_room = self._stripes < _MOST_STRIPES and self._waits < _MOST_WAITS

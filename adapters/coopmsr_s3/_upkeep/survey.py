@@ -40,6 +40,15 @@ class ObjectSurvey:
         return worst(copies, *{state.health for state in self.stripes})
 
     @property
+    def is_readable(self) -> bool:
+        return self.health in (Health.HEALTHY, Health.DEGRADED)
+
+    @property
+    def is_a_failed_write(self) -> bool:
+        """It looked whole in the listings, and should have been passed over."""
+        return bool(self.current and self.current.unacknowledged) and not self.is_readable
+
+    @property
     def incomplete_nodes(self) -> set[int]:
         return self.lacking.union(*(state.bad for state in self.stripes))
 

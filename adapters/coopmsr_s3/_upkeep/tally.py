@@ -49,7 +49,7 @@ class Tally:
             self._count_loss(key, health, str(found.error), ())
         elif not (found.current and found.current.manifest):
             self.report.unfinished_deletions += health is Health.DEGRADED
-        elif health in (Health.HEALTHY, Health.DEGRADED):
+        elif found.is_readable:
             self._objects[health] += 1
         elif not is_superseded(self._roster, found.current.name):
             state = next(state for state in found.stripes if state.health is health)

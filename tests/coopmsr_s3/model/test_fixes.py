@@ -64,3 +64,8 @@ def test_repair_keeps_the_proof_that_a_write_failed():
     replay(
         (2, 3), [("down", 1), ("rm", "a", 0, [("commit", 3, ("die",))]), ("down",), ("empty", 0)]
     )
+
+
+def test_repair_voids_a_failed_write_whose_shards_cannot_be_read():
+    failure = [("down", -1), ("put", "a", 1, 0, DIES_AFTER_ONE_COMMIT), ("down",)]
+    replay((2, 2), [*failure, ("rot", (1, 2), 0, "unreadable")])
