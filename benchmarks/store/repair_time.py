@@ -26,7 +26,7 @@ from tests.coopmsr_s3.site import Site
 
 SHAPES = ((4, 3), (8, 4), (10, 4))
 # For each size in MiB, enough objects for the stages of a job to overlap.
-OBJECTS = {1: 96, 4: 48, 16: 16, 64: 4, 256: 2}
+OBJECTS = {1: 64, 4: 40, 16: 12, 64: 4, 256: 2}
 QUICK = r"8\+4 (4|16) MiB.*, 0 ms"
 
 
@@ -104,31 +104,34 @@ def compare_on(
     )
 
 
-def compare(only: str, rate: float, samples: int) -> None:
+def compare(only: str, rate: float, pairs: int) -> None:
     print(f"Reed-Solomon's repair time over auto's. A limited link downloads {rate / 1e6:g} MB/s")
     rows = [row for row in grid() if re.search(only, str(row))]
-    for _, of_shape in groupby(rows, lambda row: row[:2]):
-        with server() as direct:
-            for (k, m, mib, cost), alike in groupby(of_shape, lambda row: row[:4]):
-                rule = {"request_cost": cost} if cost else {}
-                code = CodeTable(k=k, m=m, **rule).for_size(mib * MIB)
-                rs, ours = new_site(direct, k, m, "rs"), new_site(direct, k, m, **rule)
-                fill([rs, ours], mib)
-                for row in alike:
-                    print(f"{row}: {code.construction}")
-                    speed = rate if row.is_limited else None
-                    is_shaped = speed or row.delay_ms
-                    with (
-                        link(direct, speed, row.delay_ms / 1000)
-                        if is_shaped
-                        else nullcontext(direct) as to
-                    ):
-                        for count, name in ((1, "one lost"), (2, "mean pair")):
-                            losses = spread(code, mib * MIB, count, 3 if count == 1 else samples)
-                            print(
-                                f"  {name:9} {compare_on(rs, ours, to, losses, row.is_limited)}",
-                                flush=True,
-                            )
+    # A new server for each shape gives back the space of the rebuilt shards.
+    for _, of_one_shape in groupby(rows, lambda row: (row.k, row.m)):
+        with server() as endpoint:
+            for _, alike in groupby(of_one_shape, lambda row: (row.mib, row.request_cost)):
+                compare_links(endpoint, list(alike), rate, pairs)
+
+
+def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int) -> None:
+    k, m, mib, cost = rows[0][:4]
+    rule = {"request_cost": cost} if cost else {}
+    code = CodeTable(k=k, m=m, **rule).for_size(mib * MIB)
+    rs, ours = new_site(direct, k, m, "rs"), new_site(direct, k, m, **rule)
+    fill([rs, ours], mib)
+    for row in rows:
+        print(f"{row}: {code.construction}")
+        shaped = link(direct, rate if row.is_limited else None, row.delay_ms / 1000)
+        with shaped if row.is_limited or row.delay_ms else nullcontext(direct) as endpoint:
+            for name, lost_count, samples in (("one lost", 1, 3), ("mean pair", 2, pairs)):
+                if code.construction == "rs":  # All its losses are alike.
+                    samples = 1 if row.is_limited else 2
+                losses = spread(code, mib * MIB, lost_count, samples)
+                print(
+                    f"  {name:9} {compare_on(rs, ours, endpoint, losses, row.is_limited)}",
+                    flush=True,
+                )
 
 
 def fill(sites: Sequence[Site], mib: int) -> None:

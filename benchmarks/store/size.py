@@ -21,7 +21,8 @@ from coopmsr_s3 import Store
 from coopmsr_s3._format.documents import Manifest
 from tests.coopmsr_s3.site import Site, content
 
-SIZES = (256 * MIB, 2560 * MIB)
+# k, m, and the sizes of the object and its stripes.
+MEMORY_CASES = ((4, 3, 1280, 256), (8, 4, 256, 256), (8, 4, 1280, 256), (8, 4, 512, 16))
 COUNTS = (1_000, 10_000)
 
 
@@ -36,9 +37,9 @@ def peak_mib(*arguments: str | Path) -> int:
     return usage.ru_maxrss // 1024
 
 
-def peaks(k: int, m: int, size: int) -> dict[str, int]:
+def peaks(k: int, m: int, size: int, stripe: int) -> dict[str, int]:
     with server() as endpoint, random_file(size) as file:
-        site, copy = new_site(endpoint, k, m, min_symbol="16KiB"), file.with_name("copy")
+        site, copy = new_site(endpoint, k, m, stripe_size=stripe), file.with_name("copy")
         config = "--config", site.save_config(file.with_name("store.toml"))
         found = {"put": peak_mib("put", *config, file, "file")}
         for name, lost in (("get", ()), (f"get, {m} lost", range(m))):
@@ -56,11 +57,10 @@ def peaks(k: int, m: int, size: int) -> dict[str, int]:
 
 
 def memory() -> None:
-    print("Peak resident MiB, in stripes of 256 MiB. Four stripes plus 200 MiB are 1,224")
+    print("Peak resident MiB, by shape and MiB of object / stripe. The limit is 4 stripes + 200")
     columns = {
-        f"{k}+{m}, {size // MIB} MiB": peaks(k, m, size)
-        for k, m in ((4, 3), (8, 4))
-        for size in SIZES
+        f"{k}+{m}, {size} / {stripe}": peaks(k, m, size * MIB, stripe * MIB)
+        for k, m, size, stripe in MEMORY_CASES
     }
     rows = zip(*(column.items() for column in columns.values()), strict=True)
     print_table(

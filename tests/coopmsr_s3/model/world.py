@@ -3,7 +3,6 @@
 import random
 import sys
 from collections import Counter
-from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -81,33 +80,52 @@ class World:
     @contextmanager
     def installed(self):
         with pytest.MonkeyPatch.context() as patch:
-            for module in _modules_that_tell_time():
+            for module in _modules_with("time"):
                 patch.setattr(module, "time", self)
+            for module in _modules_with("wait"):
+                patch.setattr(module, "wait", _wait)
             patch.setattr(names, "secrets", self)
-            patch.setattr(threads.Pool, "submit", _run_at_once)
+            patch.setattr(threads.Pool, "submit", _RanAtOnce)
             patch.setattr(writing, "start_thread", lambda _: SimpleNamespace(join=ignore))
             yield
 
 
 @cache
-def _modules_that_tell_time():
+def _modules_with(attribute):
     return [
         module
         for name, module in sys.modules.items()
-        if name.startswith("coopmsr_s3.") and hasattr(module, "time")
+        if name.startswith("coopmsr_s3.") and hasattr(module, attribute)
         if name.rpartition(".")[2] not in _ON_REAL_TIME
     ]
 
 
-def _run_at_once(_pool, function, *arguments):
-    future = Future()
-    try:
-        future.set_result(function(*arguments))
-    except AssertionError:
-        raise
-    except BaseException as error:
-        future.set_exception(error)
-    return future
+class _RanAtOnce:
+    """Takes the place of a Future, whose locks would be a quarter of a history's time."""
+
+    def __init__(self, function, *arguments):
+        self._value = self._error = None
+        try:
+            self._value = function(*arguments)
+        except AssertionError:
+            raise
+        except BaseException as error:
+            self._error = error
+
+    def done(self):
+        return True
+
+    def exception(self):
+        return self._error
+
+    def result(self):
+        if self._error:
+            raise self._error
+        return self._value
+
+
+def _wait(futures, *_):
+    return SimpleNamespace(done=list(futures))
 
 
 class FailingBucket:
