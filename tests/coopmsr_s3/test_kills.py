@@ -1,4 +1,4 @@
-"""Invariant 2: kill -9 at every request of each command that writes."""
+"""Invariant 4: kill -9 at every request of each command that writes."""
 
 import multiprocessing
 import os

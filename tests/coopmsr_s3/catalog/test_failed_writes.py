@@ -1,4 +1,4 @@
-"""A write that failed neither hides nor outranks one that was acknowledged."""
+"""Invariant 3: a write that failed neither hides nor outranks one that was acknowledged."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Invariants 1 and 3: what is acknowledged stays, whichever nodes leave or come back."""
+"""Invariants 1 and 2: what is acknowledged stays, whichever nodes leave or come back."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor

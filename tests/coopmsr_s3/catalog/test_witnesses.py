@@ -1,4 +1,4 @@
-"""What is absent is taken for absent only on the word of nodes that would know."""
+"""Invariant 6: a key is taken for absent only on the word of nodes that would know."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Invariants 5 and 6: failures are retried within a bound, and silence is never taken for loss."""
+"""Invariant 6: failures are retried within a bound, and silence is never taken for loss."""
 
 import socket
 import threading

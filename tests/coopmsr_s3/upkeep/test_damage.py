@@ -1,4 +1,4 @@
-"""Invariants 4 and 7: no wrong byte is returned or written, and a failed get leaves no trace."""
+"""Invariants 5 and 7: no wrong byte is returned or written, and a failed get leaves no trace."""
 
 import os
 import threading

@@ -1,4 +1,4 @@
-"""Invariant 5, for gc: nothing goes on doubt, and nothing of an upload in flight."""
+"""Invariant 6, for gc: nothing goes on doubt, and nothing of an upload in flight."""
 
 import os
 import time
