@@ -10,7 +10,9 @@ from benchmarks.store import overhead, repair_time, size
 
 def main() -> None:
     parts = {
-        "repair": lambda: repair_time.compare(options.only, options.rate, options.pairs),
+        "repair": lambda: repair_time.compare(
+            options.only, options.rate, options.pairs, options.scale
+        ),
         "requests": overhead.requests,
         "dispatch": overhead.dispatch,
         "memory": size.memory,
@@ -22,6 +24,7 @@ def main() -> None:
     parser.add_argument("--only", default=repair_time.QUICK, help="a pattern of repair's rows")
     parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
     parser.add_argument("--pairs", type=int, default=5, help="how many to time for each row")
+    parser.add_argument("--scale", type=int, default=1, help="multiplies the objects of a job")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")

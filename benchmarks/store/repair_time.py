@@ -104,22 +104,22 @@ def compare_on(
     )
 
 
-def compare(only: str, rate: float, pairs: int) -> None:
+def compare(only: str, rate: float, pairs: int, scale: int) -> None:
     print(f"Reed-Solomon's repair time over auto's. A limited link downloads {rate / 1e6:g} MB/s")
     rows = [row for row in grid() if re.search(only, str(row))]
     # A new server for each shape gives back the space of the rebuilt shards.
     for _, of_one_shape in groupby(rows, lambda row: (row.k, row.m)):
         with server() as endpoint:
             for _, alike in groupby(of_one_shape, lambda row: (row.mib, row.request_cost)):
-                compare_links(endpoint, list(alike), rate, pairs)
+                compare_links(endpoint, list(alike), rate, pairs, scale)
 
 
-def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int) -> None:
+def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int, scale: int) -> None:
     k, m, mib, cost = rows[0][:4]
     rule = {"request_cost": cost} if cost else {}
     code = CodeTable(k=k, m=m, **rule).for_size(mib * MIB)
     rs, ours = new_site(direct, k, m, "rs"), new_site(direct, k, m, **rule)
-    fill([rs, ours], mib)
+    fill([rs, ours], mib, scale * OBJECTS[mib])
     for row in rows:
         print(f"{row}: {code.construction}")
         shaped = link(direct, rate if row.is_limited else None, row.delay_ms / 1000)
@@ -134,9 +134,9 @@ def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int) -> 
                 )
 
 
-def fill(sites: Sequence[Site], mib: int) -> None:
+def fill(sites: Sequence[Site], mib: int, count: int) -> None:
     with random_file(mib * MIB) as file:
         for site in sites:
-            for number in range(OBJECTS[mib]):
+            for number in range(count):
                 site.store.put(file, str(number))
             site.close()

@@ -34,6 +34,7 @@ class History:
         self._truth = Truth(k, self.nodes, self.registers)
         self._paused = []
         self._writers = []
+        self._checked = set()
         self.store.init()
 
     def close(self):
@@ -171,7 +172,11 @@ class History:
         return {path for path in node.held if not path.endswith(".void")}
 
     def _check_readers(self):
-        truth = self._truth
+        truth, down = self._truth, [node.is_down for node in self.nodes]
+        live = [len(register.live) for register in self.registers.values()]
+        if (situation := (self.world.changes, *down, *live)) in self._checked:
+            return
+        self._checked.add(situation)
         for key, register in self.registers.items():
             try:
                 assert self._read(key) in register.values, f"{key} has a value that it may not"

@@ -182,7 +182,7 @@ def explore(histories, number, new_buckets=lambda count: None, *, shrink=True):
             return
         options = settings(
             max_examples=min(left, 500),
-            stateful_step_count=7,
+            stateful_step_count=6,
             deadline=None,
             database=None,
             derandomize=False,

@@ -59,6 +59,7 @@ class World:
 
     def __init__(self):
         self.now = 0.0
+        self.changes = 0
         self.process = Process()
         self.random = random.Random(0)
 
@@ -153,10 +154,12 @@ class FailingBucket:
     def empty(self):
         for path in self.held:
             self.inner.delete(path, ignore)
+        self.world.changes += bool(self.held)
         self.held.clear()
 
     def spoil(self, path, how):
         self.held[path].rot = how
+        self.world.changes += 1
         if how == "flipped":
             self.inner.write(path, bytes(byte ^ 1 for byte in self.held[path].content), ignore)
 
@@ -166,6 +169,7 @@ class FailingBucket:
         assert self._ever_written.setdefault(path, content) == content, "wrong bytes were written"
         self.inner.write(path, content, watch)
         self.held[path] = Stored(content, self.world.now)
+        self.world.changes += 1
         if name:
             self.world.process.versions.add(name.version)
         _fail_if(loses_answer)
@@ -185,6 +189,7 @@ class FailingBucket:
         loses_answer = self._arrive("delete")
         self.inner.delete(path, watch)
         self.held.pop(path, None)
+        self.world.changes += 1
         _fail_if(loses_answer)
 
     def close(self):
