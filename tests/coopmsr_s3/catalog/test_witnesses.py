@@ -32,6 +32,7 @@ def test_nor_is_it_one_until_it_is_repaired(new_site):
     site.put("file", DATA)
     site.empty(0, 1)
     site.put("other", DATA)
+    assert "coopmsr-refilling" in site.names(0)
     site.proxy.fail(FORBIDDEN, nodes=[2, 3])
     assert_cannot_tell(site)
     assert site.get("other") == DATA

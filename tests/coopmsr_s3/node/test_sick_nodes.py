@@ -135,6 +135,7 @@ def test_gc_makes_room_on_a_full_node(site, command):
     site.proxy.fail(FULL, nodes=[2], when=lambda request: request.method == "PUT")
     receipt = site.store.rm("file") if command == "rm" else site.put("file", b"new")
     assert "is full" in receipt.problems[0].message
+    assert "coopmsr-full-2" in site.names(0)
     assert site.store.status().nodes[2].state == site.store.repair().nodes[2].state == "full"
     assert site.store.gc(keep_replaced=0).bytes_deleted > len(DATA) * 7 / 4
     assert site.names(2) == ["coopmsr-node"]
