@@ -135,6 +135,14 @@ class StoreMachine(RuleBasedStateMachine):
         self._history.put("a", size, 0, [("commit", copies, ("pause",))])
         self._history.gc(0, [cue, *cues])
 
+    @rule(count=st.integers(1, 3), silent=st.integers(1, 3))
+    def replace_nodes(self, count, silent):
+        """A put labels them, and then others go down before any repair."""
+        self._history.down()
+        self._history.empty(*range(count))
+        self._history.put("b", 1)
+        self._history.down(*range(count, count + silent))
+
     @rule(down=outages, key=keys, cues=cues(("read", 1, ("pause",))))
     def get(self, down, key, cues):
         self._history.down(*down)
