@@ -53,7 +53,8 @@ class KeyListing:
 
     @property
     def holders(self) -> set[int]:
-        return {entry.node for entry in self.entries}
+        """The nodes that show some version. Marks and void writes tell a node nothing."""
+        return {entry.node for copies in self.commits for entry in copies}
 
     def of(self, version: str, *kinds: Kind) -> list[ListedName]:
         return [e for e in self.entries if e.name.version == version and e.name.kind in kinds]

@@ -69,3 +69,11 @@ def test_repair_keeps_the_proof_that_a_write_failed():
 def test_repair_voids_a_failed_write_whose_shards_cannot_be_read():
     failure = [("down", -1), ("put", "a", 1, 0, DIES_AFTER_ONE_COMMIT), ("down",)]
     replay((2, 2), [*failure, ("rot", (1, 2), 0, "unreadable")])
+
+
+def test_a_void_write_makes_no_witness_of_a_replaced_node():
+    voided = [
+        ("put", "a", 1, 0, [("commit", 0, ("pause",))]),
+        ("gc", 0, [("delete", 0, ("resume",))]),
+    ]
+    replay((2, 3), [("empty", 3, 4), *voided, ("down", 0, 1, 2)])
