@@ -120,7 +120,7 @@ def find_current(
                 roster.log.add(problem)
         elif current.manifest or current.name.kind is Kind.TOMBSTONE:
             return current
-        elif current.unread or (silent and len(copies) + silent >= quorum):
+        elif current.unread or silent:
             raise UnavailableError(
                 f"no node that answers has a good manifest of {listing.key!r}. Run `coopmsr status`"
             )

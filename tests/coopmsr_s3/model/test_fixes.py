@@ -77,3 +77,8 @@ def test_a_void_write_makes_no_witness_of_a_replaced_node():
         ("gc", 0, [("delete", 0, ("resume",))]),
     ]
     replay((2, 3), [("empty", 3, 4), *voided, ("down", 0, 1, 2)])
+
+
+def test_a_manifest_is_not_lost_while_a_silent_node_may_have_it():
+    failure = ("put", "b", 0, 0, [("commit", 2, ("die",))])
+    replay((4, 3), [failure, ("rot", (0,), 1, "flipped"), ("down", 1)])
