@@ -4,10 +4,9 @@ import codecs
 import difflib
 import os
 import re
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -19,8 +18,10 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from typing_extensions import Self
 
 from coopmsr import Code
+from coopmsr_s3._compat import tomllib
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._format.documents import MAX_STRIPE_SIZE, Construction
 from coopmsr_s3._format.names import MAX_NODE_PREFIX
@@ -164,6 +165,11 @@ class Config(_Table):
     def write_quorum(self) -> int:
         """Above k, so a write survives one more loss. Above m, so any k nodes have seen it."""
         return max(self.code.k, self.code.m) + 1
+
+    @property
+    def may_miss_a_write(self) -> int:
+        """The most nodes that an acknowledged write can have missed."""
+        return len(self.node) - self.write_quorum
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
-from enum import StrEnum
 from threading import Lock
 from typing import Literal
+
+from coopmsr_s3._compat import StrEnum
 
 _PROBLEMS_KEPT_PER_KIND = 1000
 

@@ -4,7 +4,9 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO
+
+from typing_extensions import Self
 
 from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.roster import Roster, read_label

@@ -4,11 +4,11 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tomllib
 from configparser import ConfigParser
 from pathlib import Path
 
 import pytest
+import tomllib
 
 from coopmsr_cli._commands.upkeep import repair
 from coopmsr_s3._config import load_config, parse_config

@@ -1,9 +1,9 @@
 """The config, as people type and save it."""
 
 import codecs
-import tomllib
 
 import pytest
+import tomllib
 
 from coopmsr_s3 import ArgumentError, ConfigError, Store, parse_size
 from coopmsr_s3._config import CodeTable, load_config

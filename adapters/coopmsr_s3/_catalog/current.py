@@ -104,7 +104,7 @@ def find_current(
         behind = {entry.node for older in listing.commits[place + 1 :] for entry in older}
         behind -= {entry.node for entry in copies}
         current.is_contested = bool(behind) and len(copies) < quorum
-        falls_short = len(behind) > len(roster.nodes) - quorum
+        falls_short = len(behind) > roster.config.may_miss_a_write
         if falls_short and SHARDS not in listing.trees:
             return find_current(roster, look_up(roster, listing.key, BOTH_TREES), unreadable)
         if current.name.kind is Kind.MANIFEST:
@@ -170,8 +170,7 @@ def _are_not_restored(roster: Roster, listing: KeyListing, name: Name, behind: s
     back from old backups. Those would lack what the write sent to a quorum before its commit.
     """
     untouched = behind - {entry.node for entry in listing.of(name.version, *UPLOADS)}
-    could_miss_a_write = len(roster.nodes) - roster.config.write_quorum
-    return len(behind) > roster.config.code.m or len(untouched) <= could_miss_a_write
+    return len(behind) > roster.config.code.m or len(untouched) <= roster.config.may_miss_a_write
 
 
 def _has_its_shards(listing: KeyListing, current: CurrentVersion) -> bool:

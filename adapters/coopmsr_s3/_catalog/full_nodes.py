@@ -5,19 +5,22 @@ something.
 """
 
 from collections.abc import Collection
-from concurrent.futures import wait
 
-from coopmsr_s3._catalog.roster import PATIENCE, Roster
+from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._format.names import FULL_NOTE
+from coopmsr_s3._node.node import Node
 
 _COPIES = 2
 
 
 def note_full(roster: Roster, full: Collection[int]) -> None:
     """A note that cannot be written is not worth a failure."""
-    keepers = [roster.nodes[index] for index in roster.up if index not in full][:_COPIES]
-    writes = [node.pool.submit(node.write, f"{FULL_NOTE}{i}") for node in keepers for i in full]
-    wait(writes, PATIENCE)
+
+    def write(node: Node) -> None:
+        for index in full:
+            node.write(f"{FULL_NOTE}{index}")
+
+    roster.try_each(write, [index for index in roster.up if index not in full][:_COPIES])
 
 
 def noted_full(roster: Roster) -> dict[int, list[int]]:
@@ -31,5 +34,4 @@ def noted_full(roster: Roster) -> dict[int, list[int]]:
 
 
 def withdraw_note(roster: Roster, index: int, keepers: Collection[int]) -> None:
-    nodes = [roster.nodes[keeper] for keeper in keepers]
-    wait([node.pool.submit(node.delete, f"{FULL_NOTE}{index}") for node in nodes], PATIENCE)
+    roster.try_each(lambda node: node.delete(f"{FULL_NOTE}{index}"), keepers)

@@ -1,7 +1,6 @@
 """Makes empty nodes members of the store."""
 
 from collections.abc import Iterable
-from concurrent.futures import wait
 
 from coopmsr_s3._catalog.roster import Roster, read_label
 from coopmsr_s3._errors import ConfigError, NodeRefused
@@ -39,7 +38,7 @@ def label_nodes(
         if found is None:
             roster.mark_down(index, NodeRefused("did not keep its label. Check the server"))
         elif (found.node, found.k, found.m) != (index, k, m):
-            _remove(roster, LABEL, roster.blank & written.keys())
+            roster.try_each(lambda node: node.delete(LABEL), roster.blank & written.keys())
             raise ConfigError(
                 f"{roster.nodes[index]} is also listed as node {found.node}, under another "
                 "address. Give each node a bucket or prefix of its own"
@@ -50,8 +49,4 @@ def label_nodes(
 
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:
-    _remove(roster, REFILL_NOTE, roster.refilling.intersection(complete))
-
-
-def _remove(roster: Roster, name: str, indexes: Iterable[int]) -> None:
-    wait([roster.nodes[index].pool.submit(roster.nodes[index].delete, name) for index in indexes])
+    roster.try_each(lambda node: node.delete(REFILL_NOTE), roster.refilling.intersection(complete))

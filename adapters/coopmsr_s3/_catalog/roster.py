@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from functools import cached_property
 from statistics import median_low
 from typing import TypeVar
 
@@ -47,6 +46,7 @@ class Roster:
         self.blank: set[int] = set()
         self.store_id: str | None = None
         self.formats: dict[int, int] = {}
+        self._refilling: set[int] | None = None
         self._retry_at: dict[int, float] = {}
         self._probes: dict[int, Future[Label | None]] = {}
         for node in nodes:
@@ -66,13 +66,15 @@ class Roster:
         clocks = [clock for node in self.nodes if (clock := node.clock) is not None]
         return median_low(clocks) if clocks else None
 
-    @cached_property
+    @property
     def refilling(self) -> set[int]:
         """The nodes that were labelled empty, and that no repair has completed since."""
         if self.config.code.m < self.k:  # Too few can be silent for that to matter.
             return set()
-        pages = self.on_each(lambda node: node.list_page(REFILL_NOTE))
-        return {index for index, page in pages.items() if page.objects}
+        if self._refilling is None:
+            pages = self.on_each(lambda node: node.list_page(REFILL_NOTE))
+            self._refilling = {index for index, page in pages.items() if page.objects}
+        return self._refilling
 
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self.down[index] = failure.copy()
@@ -114,8 +116,7 @@ class Roster:
         """
         ignorant = self.blank | self.refilling if len(self.down) >= self.k else self.blank
         count = len(set(self.up) - ignorant.difference(holders))
-        could_miss_a_write = len(self.nodes) - self.config.write_quorum
-        return count >= self.k or (not self.down and count > could_miss_a_write)
+        return count >= self.k or (not self.down and count > self.config.may_miss_a_write)
 
     def require_witnesses(self, action: str, holders: Collection[int] = ()) -> None:
         self.require(self.k, action)
@@ -166,6 +167,10 @@ class Roster:
         for index in pending.values():
             self.mark_down(index, TooSlow(LEFT_BEHIND))
         return answers
+
+    def try_each(self, request: Callable[[Node], object], indexes: Iterable[int]) -> None:
+        """For a request that is worth neither a failure nor a long wait."""
+        wait([self.nodes[i].pool.submit(request, self.nodes[i]) for i in indexes], PATIENCE)
 
     def call_roll(self, enough: int | None = None, *, mending: bool = False) -> None:
         """Read the labels, and refuse nodes that are not where they belong. With `mending`, a

@@ -5,10 +5,11 @@ Each older format is a subclass, so a document that is copied to another node ke
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 import xxhash
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from typing_extensions import Self
 
 from coopmsr import Code
 from coopmsr_s3._errors import Damaged, NodeRefused

@@ -9,10 +9,10 @@ import re
 import secrets
 import time
 from collections.abc import Iterable
-from enum import StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
+from coopmsr_s3._compat import StrEnum
 from coopmsr_s3._errors import ArgumentError, StoreError
 
 MAX_KEY_BYTES = 512

@@ -27,6 +27,10 @@ class Trouble(Enum):
     REFUSED = auto()
     """Another attempt would get the same answer."""
 
+    @property
+    def lasts(self) -> bool:
+        return self in (Trouble.FORBIDDEN, Trouble.REFUSED)
+
 
 class AttemptFailed(Exception):
     """`cause` completes "node 3 ...", and never quotes the server, which can quote a signature."""

@@ -18,7 +18,6 @@ _BUSY_SECONDS_PER_ATTEMPT = 10
 _FAILURES_BEFORE_REST = 3
 FIRST_REST = 5.0
 _LONGEST_REST = 120.0
-_LASTING = (Trouble.FORBIDDEN, Trouble.REFUSED)
 
 
 class Retrier:
@@ -60,8 +59,8 @@ class Retrier:
         except AttemptFailed as failure:
             if diagnose:
                 diagnose(failure)
-            kind = NodeRefused if failure.trouble in _LASTING else NodeFailure
-            if self._rests_on_refusal or failure.trouble not in _LASTING:
+            kind = NodeRefused if failure.trouble.lasts else NodeFailure
+            if self._rests_on_refusal or not failure.trouble.lasts:
                 # One bad object counts once, however many of its ranges were asked for.
                 self._failures.add(path if failure.trouble is Trouble.UNREADABLE else object())
                 if len(self._failures) >= _FAILURES_BEFORE_REST:
@@ -97,7 +96,7 @@ class Retrier:
                     failures += 1
                     timeouts += failure.trouble is Trouble.SILENT
                     gives_up = failures == self._attempts or timeouts == _MOST_TIMEOUTS
-                if gives_up or failure.trouble in _LASTING or self._closed.wait(delay):
+                if gives_up or failure.trouble.lasts or self._closed.wait(delay):
                     raise
 
     def _start_rest(self, failure: NodeFailure, started: float) -> None:

@@ -13,7 +13,7 @@ from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged, Retained
 from coopmsr_s3._node import answers
 from coopmsr_s3._node.answers import Refusal
-from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Trouble, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http import Connections, Response
 from coopmsr_s3._node.signing import AwsProfiles, sign
@@ -110,14 +110,14 @@ class S3Bucket:
                 versions, marker = answers.versions(self._call("GET", None, watch, query)[1], name)
                 found += versions
         except Refusal as refusal:
-            if refusal.trouble in (Trouble.FORBIDDEN, Trouble.REFUSED):
+            if refusal.trouble.lasts:
                 return False
             raise
         for version in reversed(found):
             try:
                 self._call("DELETE", path, watch, {"versionId": version})
             except Refusal as refusal:
-                if refusal.trouble not in (Trouble.FORBIDDEN, Trouble.REFUSED):
+                if not refusal.trouble.lasts:
                     raise
                 if refusal.status != 404:
                     raise Retained(

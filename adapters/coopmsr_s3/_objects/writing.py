@@ -5,7 +5,6 @@ So wherever a commit lands, even on one node, the next writer finds a trace of i
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
@@ -15,12 +14,11 @@ from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.full_nodes import note_full
 from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
-from coopmsr_s3._catalog.roster import PATIENCE, Roster
+from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._errors import ArgumentError, NodeFull, StoreError, UnavailableError
 from coopmsr_s3._format.documents import MAX_SHARDS, Manifest, checksum
 from coopmsr_s3._format.names import Kind, Name, next_version
 from coopmsr_s3._node.buffers import allocate
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import start_thread
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.source import Source
@@ -207,9 +205,6 @@ def _heartbeat(roster: Roster, key: str, version: str) -> Iterator[Callable[[], 
     name = Name(key, version, Kind.HEARTBEAT)
     finished, marked = threading.Event(), threading.Event()
 
-    def send(request: Callable[[Node, Name], None]) -> list[Future[None]]:
-        return [roster.nodes[i].pool.submit(request, roster.nodes[i], name) for i in roster.up]
-
     def beat_now() -> None:
         marked.set()
         roster.on_each(lambda node: node.write(name))
@@ -217,7 +212,7 @@ def _heartbeat(roster: Roster, key: str, version: str) -> Iterator[Callable[[], 
     def keep_beating() -> None:
         while not finished.wait(HEARTBEAT_SECONDS):
             marked.set()
-            send(Node.write)
+            roster.try_each(lambda node: node.write(name), roster.up)
 
     thread = start_thread(keep_beating)
     try:
@@ -226,4 +221,4 @@ def _heartbeat(roster: Roster, key: str, version: str) -> Iterator[Callable[[], 
         finished.set()
         thread.join()
     if marked.is_set():
-        wait(send(Node.delete), PATIENCE)  # gc removes any that this misses.
+        roster.try_each(lambda node: node.delete(name), roster.up)  # gc gets any left.

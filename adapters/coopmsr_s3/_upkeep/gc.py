@@ -7,7 +7,6 @@ returns with old contents, or a writer that wakes up, from bringing something ba
 import math
 import time
 from collections.abc import Collection
-from concurrent.futures import wait
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
@@ -180,8 +179,7 @@ def give_up(
             return False
     if not _mark(roster, Name(key, version, Kind.VOID)):
         return False
-    nodes = [roster.nodes[index] for index in roster.up]
-    wait([node.pool.submit(node.delete, suspect) for node in nodes])  # The next gc gets any left.
+    roster.try_each(lambda node: node.delete(suspect), roster.up)  # The next gc gets any left.
     return True
 
 

@@ -17,7 +17,7 @@ def always(value):
 
 def trusting_refilled_nodes(roster, holders=(), has_witnesses=Roster.has_witnesses):
     trusting = copy.copy(roster)
-    trusting.refilling = set()
+    trusting._refilling = set()
     return has_witnesses(trusting, holders)
 
 
