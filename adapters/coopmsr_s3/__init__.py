@@ -4,36 +4,52 @@ from coopmsr_s3._errors import (
     ArgumentError,
     ConfigError,
     DataLostError,
+    DigestError,
     NotFoundError,
     StoreError,
     UnavailableError,
 )
+from coopmsr_s3._format.names import MAX_KEY_BYTES
+from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
     CheckReport,
+    FileResult,
+    FolderReport,
     GcReport,
     Health,
     ObjectInfo,
+    PartInfo,
     Problem,
     Receipt,
     RepairReport,
+    UploadInfo,
+    VersionInfo,
 )
 from coopmsr_s3._sizes import parse_size
 from coopmsr_s3._store import Store
 
 __all__ = [
+    "MAX_KEY_BYTES",
     "ArgumentError",
     "CheckReport",
     "ConfigError",
     "DataLostError",
+    "DigestError",
+    "FileResult",
+    "FolderReport",
     "GcReport",
     "Health",
     "NotFoundError",
     "ObjectInfo",
+    "PartInfo",
     "Problem",
     "Receipt",
     "RepairReport",
     "Store",
     "StoreError",
     "UnavailableError",
+    "Upload",
+    "UploadInfo",
+    "VersionInfo",
     "parse_size",
 ]

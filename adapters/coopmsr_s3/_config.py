@@ -23,7 +23,8 @@ from typing_extensions import Self
 from coopmsr import Code
 from coopmsr_s3._compat import tomllib
 from coopmsr_s3._errors import ConfigError
-from coopmsr_s3._format.documents import MAX_STRIPE_SIZE, Construction
+from coopmsr_s3._format.documents import MAX_STRIPE_SIZE
+from coopmsr_s3._format.manifests import Construction
 from coopmsr_s3._format.names import MAX_NODE_PREFIX
 from coopmsr_s3._sizes import parse_size
 

@@ -13,8 +13,12 @@ class ArgumentError(StoreError, ValueError):
     """A key, range or option is not acceptable."""
 
 
+class DigestError(ArgumentError):
+    """A source does not have the MD5 that was given for it. Nothing was stored."""
+
+
 class NotFoundError(StoreError):
-    """No object has this key."""
+    """No object has this key, or no upload this id."""
 
 
 class UnavailableError(StoreError):

@@ -1,7 +1,7 @@
-"""What operations return. The commands print these, field for field, as their JSON."""
+"""What operations return. The commands print these as their JSON."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from threading import Lock
@@ -41,9 +41,44 @@ Progress = Callable[[int], None]
 
 @dataclass(frozen=True)
 class ObjectInfo:
+    """`etag` is the MD5 in hex, or S3's form for a multipart upload. Objects of format 1 have
+    none. A listing leaves `metadata` empty.
+    """
+
     key: str
     size: int
     modified: datetime
+    version: str = field(default="", kw_only=True, compare=False)
+    etag: str | None = field(default=None, kw_only=True, compare=False)
+    metadata: Mapping[str, str] = field(default_factory=dict, kw_only=True, compare=False)
+
+
+@dataclass(frozen=True)
+class VersionInfo:
+    """`size` is None for a deletion."""
+
+    key: str
+    version: str
+    size: int | None
+    modified: datetime
+    current: bool
+
+
+@dataclass(frozen=True)
+class UploadInfo:
+    key: str
+    id: str
+    begun: datetime
+
+
+@dataclass(frozen=True)
+class PartInfo:
+    number: int
+    size: int
+    modified: datetime
+    etag: str
+    metadata: Mapping[str, str]
+    version: str
 
 
 @dataclass(frozen=True)
@@ -54,6 +89,33 @@ class Receipt:
     size: int
     degraded: bool
     problems: list[Problem]
+    etag: str | None = field(default=None, kw_only=True, compare=False)
+
+
+@dataclass(frozen=True)
+class FileResult:
+    """What became of one file or object of a folder, or would in a dry run. `lost` is a failure
+    for which the store is to blame.
+    """
+
+    key: str
+    path: str | None
+    outcome: Literal["done", "unchanged", "skipped", "failed", "lost"]
+    size: int = 0
+    reason: str | None = None
+
+
+@dataclass
+class FolderReport:
+    """`size` counts the bytes of what was `done`. `failed` includes what is lost."""
+
+    done: int = 0
+    size: int = 0
+    unchanged: int = 0
+    skipped: list[FileResult] = field(default_factory=list)
+    failed: list[FileResult] = field(default_factory=list)
+    degraded: bool = False
+    problems: list[Problem] = field(default_factory=list)
 
 
 @dataclass
@@ -133,6 +195,13 @@ class ProblemLog:
         self._counts: Counter[str] = Counter()
         self._about_nodes: set[Problem] = set()
         self._lock = Lock()
+
+    def receipt(self, key: str, size: int, etag: str | None = None) -> Receipt:
+        return Receipt(key, size, degraded=bool(self.kept), problems=self.kept, etag=etag)
+
+    def extend(self, problems: Iterable[Problem]) -> None:
+        for problem in problems:
+            self.add(problem)
 
     def add(self, problem: Problem) -> None:
         with self._lock:

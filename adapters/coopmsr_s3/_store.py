@@ -1,10 +1,11 @@
 """The store's operations, with their arguments checked."""
 
+import io
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
-from typing import Any, BinaryIO
+from typing import Any
 
 from typing_extensions import Self
 
@@ -12,13 +13,21 @@ from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.roster import Roster, read_label
 from coopmsr_s3._config import load_config, parse_config
 from coopmsr_s3._errors import ArgumentError, NoSuchBucket, StoreError
-from coopmsr_s3._format.names import check_key
+from coopmsr_s3._folders.batch import Batch
+from coopmsr_s3._folders.getting import get_folder
+from coopmsr_s3._folders.putting import put_folder
+from coopmsr_s3._folders.removing import rm_folder
+from coopmsr_s3._format.documents import check_metadata
+from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
 from coopmsr_s3._node.node import Node, Nodes
-from coopmsr_s3._objects import reading, writing
+from coopmsr_s3._objects import listing, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
-from coopmsr_s3._objects.source import open_source
+from coopmsr_s3._objects.source import PathOrFile, open_source
+from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
     CheckReport,
+    FileResult,
+    FolderReport,
     GcReport,
     Notify,
     ObjectInfo,
@@ -26,6 +35,8 @@ from coopmsr_s3._reports import (
     Progress,
     Receipt,
     RepairReport,
+    UploadInfo,
+    VersionInfo,
 )
 from coopmsr_s3._upkeep.gc import GarbageCollector
 from coopmsr_s3._upkeep.job import Job, JobOptions, Runner, run_here
@@ -36,16 +47,30 @@ class Store:
 
     `config` is the path of a config file, or a mapping of its tables. `notify` receives each
     problem as it is found, possibly on another thread. A `progress` function receives the amount
-    just done: bytes for `put` and `get`, stripes for `check` and `repair`, and keys for `gc`.
+    just done: bytes for `put` and `get`, stripes for `check` and `repair`, and keys for the rest.
     Failures raise a StoreError, apart from OSError for the caller's own files.
+
+    `serving` is for a program that makes many calls. A node that keeps failing is then left out
+    until it answers again, where otherwise each call would wait for it.
     """
 
     def __init__(
-        self, config: str | os.PathLike[str] | Mapping[str, Any], *, notify: Notify | None = None
+        self,
+        config: str | os.PathLike[str] | Mapping[str, Any],
+        *,
+        notify: Notify | None = None,
+        serving: bool = False,
     ) -> None:
         parsed = parse_config(dict(config)) if isinstance(config, Mapping) else load_config(config)
         self._nodes = Nodes(parsed)
         self._notify = notify
+        self._serving = serving
+
+    def memory_needed(self, size: int | None, *, writing: bool) -> int:
+        """The most bytes of shards that a put or get holds, for an object of this size."""
+        code = self._nodes.config.code
+        held = code.stripe_size if writing else reading.most_ahead(code.stripe_size)
+        return min(held, held if size is None else size) * (code.k + code.m) // code.k
 
     def __enter__(self) -> Self:
         return self
@@ -66,7 +91,7 @@ class Store:
                 return True
             return False
 
-        roster = self._roster()
+        roster = self._fresh_roster()
         missing = sorted(i for i, lacks in roster.on_each(lacks_bucket).items() if lacks)
         roster.accept(roster.on_each(read_label, set(roster.up) - set(missing)))
         roster.require(len(self._nodes), "init")
@@ -80,49 +105,132 @@ class Store:
 
     def put(
         self,
-        source: str | os.PathLike[str] | BinaryIO,
+        source: PathOrFile,
         key: str,
         *,
+        metadata: Mapping[str, str] | None = None,
+        md5: str | None = None,
         progress: Progress | None = None,
     ) -> Receipt:
-        """Store a file, or a binary stream to its end. It replaces any object with this key."""
+        """Store a file, or a binary stream to its end. It replaces any object with this key.
+
+        `metadata` is taken once the source has ended. `md5`, in hex, is what the source must have.
+        """
         check_key(key)
+        check_metadata(metadata)
         roster = self._roster()
-        with open_source(source) as opened:
-            size = writing.put(roster, key, opened, progress or _ignore)
-        return _receipt(key, size, roster.log)
+        with open_source(source, md5) as opened:
+            manifest = writing.put(roster, key, opened, metadata, progress or _ignore)
+        return roster.log.receipt(key, manifest.size, manifest.etag)
 
     def get(
         self,
         key: str,
-        destination: str | os.PathLike[str] | BinaryIO,
+        destination: PathOrFile,
         *,
         offset: int = 0,
         length: int | None = None,
+        version: str | None = None,
+        select: Callable[[ObjectInfo], tuple[int, int | None]] | None = None,
         progress: Progress | None = None,
     ) -> Receipt:
         """Write an object, or up to `length` bytes of it. A negative `offset` counts from its end.
 
         Only verified bytes are written. A path is replaced only once all of them are there.
+        `select` sees the object before any byte is written, and returns the offset and length.
+        It is called again if the read must start over with another version.
         """
         check_key(key)
         _require(length is None or length >= 0, f"length cannot be negative, and is {length}")
         log = ProblemLog(self._notify)
         with open_destination(destination) as target:
-            reading.get(self._nodes, log, key, target, offset, length, progress or _ignore)
-        return _receipt(key, target.written, log)
+            request = (target, select or (lambda _: (offset, length)), progress or _ignore)
+            if version is None:
+                info = reading.get(lambda: self._roster(log), key, *request)
+            else:
+                info = reading.get_version(self._roster(log), key, version, *request)
+        return log.receipt(key, target.written, info.etag)
 
-    def ls(self, prefix: str = "") -> Iterator[ObjectInfo]:
-        """Stream the objects whose keys start with `prefix`, in the order of their UTF-8 bytes."""
+    def stat(self, key: str) -> ObjectInfo:
+        """Describe an object, with its metadata."""
+        check_key(key)
+        with open_destination(io.BytesIO()) as nowhere:
+            return reading.get(self._roster, key, nowhere, lambda _: (0, 0), _ignore)
+
+    def ls(
+        self, prefix: str = "", *, after: str = "", expected: int | None = None
+    ) -> Iterator[ObjectInfo]:
+        """Stream the objects whose keys start with `prefix` and follow `after`, in the order of
+        their UTF-8 bytes. Saying how many are `expected` to be taken makes a short look cheaper.
+        """
         check_key(prefix, is_prefix=True)
-        return reading.list_objects(self._roster(), prefix)
+        return listing.list_objects(self._roster(), prefix, _cut_to_a_key(after), expected)
+
+    def versions(self, prefix: str = "") -> Iterator[VersionInfo]:
+        """Stream what can still be read, and deletions: by key, and then newest first."""
+        check_key(prefix, is_prefix=True)
+        return listing.list_versions(self._roster(), prefix)
 
     def rm(self, key: str) -> Receipt:
         """Delete an object. `gc` frees its space."""
         check_key(key)
         roster = self._roster()
         writing.remove(roster, key)
-        return _receipt(key, 0, roster.log)
+        return roster.log.receipt(key, 0)
+
+    def put_folder(
+        self,
+        folder: str | os.PathLike[str],
+        prefix: str,
+        *,
+        dry_run: bool = False,
+        on_result: Callable[[FileResult], None] | None = None,
+        progress: Progress | None = None,
+    ) -> FolderReport:
+        """Store each regular file under `prefix/`, unless it is there and unchanged.
+
+        Here and in the next two methods, a file that fails is reported and the rest go on.
+        """
+        return put_folder(self._batch(prefix, dry_run, on_result, progress), os.fspath(folder))
+
+    def get_folder(
+        self,
+        prefix: str,
+        folder: str | os.PathLike[str],
+        *,
+        dry_run: bool = False,
+        on_result: Callable[[FileResult], None] | None = None,
+        progress: Progress | None = None,
+    ) -> FolderReport:
+        """Write each object under `prefix/` into the folder, unless it is there and unchanged."""
+        return get_folder(self._batch(prefix, dry_run, on_result, progress), os.fspath(folder))
+
+    def rm_folder(
+        self,
+        prefix: str,
+        *,
+        dry_run: bool = False,
+        on_result: Callable[[FileResult], None] | None = None,
+        progress: Progress | None = None,
+    ) -> FolderReport:
+        """Delete each object under `prefix/`."""
+        _require(bool(prefix), "rm -r needs a prefix that is not empty")
+        return rm_folder(self._batch(prefix, dry_run, on_result, progress))
+
+    def begin_upload(self, key: str, *, metadata: Mapping[str, str] | None = None) -> Upload:
+        """Start an object that will arrive in parts."""
+        check_key(key)
+        return self.upload(key, uploads.begin(self._roster(), key, check_metadata(metadata)))
+
+    def upload(self, key: str, id: str) -> Upload:
+        """Go on with an upload that any process began."""
+        check_key(key)
+        return Upload(self._roster, key, id)
+
+    def uploads(self, prefix: str = "", *, after: str = "") -> Iterator[UploadInfo]:
+        """Stream the open uploads, by key and then by id."""
+        check_key(prefix, is_prefix=True)
+        return uploads.list_uploads(self._roster(), prefix, _cut_to_a_key(after))
 
     def status(self, *, progress: Progress | None = None) -> CheckReport:
         """The state of each node, and the number of objects in each state."""
@@ -143,7 +251,7 @@ class Store:
         check_key(prefix, is_prefix=True)
         _require(1 <= subset[0] <= subset[1], "a subset N/T needs N from 1 to T")
         options = JobOptions(prefix, frozenset(range(len(self._nodes))), deep=deep, subset=subset)
-        report = Job(self._roster(), options, progress or _ignore).run()
+        report = Job(self._fresh_roster(), options, progress or _ignore).run()
         return CheckReport(**{f.name: getattr(report, f.name) for f in fields(CheckReport)})
 
     def repair(
@@ -186,7 +294,7 @@ class Store:
             on_workers=bool(workers or scheduler),
         )
         with _runner(workers, scheduler, pins) as runner:
-            return Job(self._roster(), options, progress or _ignore).run(runner)
+            return Job(self._fresh_roster(), options, progress or _ignore).run(runner)
 
     def gc(
         self,
@@ -194,17 +302,34 @@ class Store:
         dry_run: bool = False,
         keep_replaced: float = 3600,
         abandon_after: float = 3600,
+        keep_uploads: float = 7 * 86400,
         progress: Progress | None = None,
     ) -> GcReport:
-        """Delete the versions that were replaced or removed `keep_replaced` seconds ago, and
-        the uploads that have shown no life for `abandon_after`. Every node must answer.
+        """Delete the versions that were replaced or removed `keep_replaced` seconds ago, the
+        puts that have shown no life for `abandon_after`, and the multipart uploads that have been
+        idle for `keep_uploads`. Every node must answer.
         """
-        _require(keep_replaced >= 0 and abandon_after >= 0, "a duration cannot be negative")
-        collector = GarbageCollector(self._roster(), dry_run, keep_replaced, abandon_after)
-        return collector.run(progress or _ignore)
+        durations = (keep_replaced, abandon_after, keep_uploads)
+        _require(all(seconds >= 0 for seconds in durations), "a duration cannot be negative")
+        return GarbageCollector(self._fresh_roster(), dry_run, *durations).run(progress or _ignore)
 
-    def _roster(self) -> Roster:
+    def _roster(self, log: ProblemLog | None = None) -> Roster:
+        return Roster(self._nodes, log or ProblemLog(self._notify), remembering=self._serving)
+
+    def _fresh_roster(self) -> Roster:
         return Roster(self._nodes, ProblemLog(self._notify))
+
+    def _batch(
+        self,
+        prefix: str,
+        dry_run: bool,
+        on_result: Callable[[FileResult], None] | None,
+        progress: Progress | None,
+    ) -> Batch:
+        check_key(prefix, is_prefix=True)
+        return Batch(
+            self._fresh_roster(), prefix, dry_run, on_result or _ignore, progress or _ignore
+        )
 
 
 def _runner(
@@ -219,8 +344,12 @@ def _runner(
     return dask_runner(workers, scheduler, pins)
 
 
-def _receipt(key: str, size: int, log: ProblemLog) -> Receipt:
-    return Receipt(key, size, degraded=bool(log.kept), problems=log.kept)
+def _cut_to_a_key(after: str) -> str:
+    """A text little longer than a key, which the same keys follow."""
+    try:
+        return after.encode()[: MAX_KEY_BYTES + 4].decode(errors="ignore")
+    except UnicodeEncodeError:
+        raise ArgumentError(f"{after!r} is not valid UTF-8") from None
 
 
 def _require(condition: bool, complaint: str) -> None:
@@ -228,5 +357,5 @@ def _require(condition: bool, complaint: str) -> None:
         raise ArgumentError(complaint)
 
 
-def _ignore(_: int) -> None:
+def _ignore(_: object) -> None:
     pass

@@ -18,7 +18,7 @@ from benchmarks.store.rig import (
 )
 from coopmsr_cli._output import print_table
 from coopmsr_s3 import Store
-from coopmsr_s3._format.documents import Manifest
+from coopmsr_s3._format.manifests import Manifest
 from tests.coopmsr_s3.site import Site, content
 
 # k, m, and the sizes of the object and its stripes.

@@ -8,8 +8,8 @@ import pytest
 
 from coopmsr_cli._demo.programs import find_program
 from coopmsr_cli._demo.seaweed import free_ports, seaweedfs
-from coopmsr_s3._catalog import current, roster
-from coopmsr_s3._objects import reading
+from coopmsr_s3._catalog import copies, roster
+from coopmsr_s3._stripes import reader
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import Site, keys_of
 
@@ -30,7 +30,7 @@ def server(pytestconfig, monkeypatch, request):
         monkeypatch.setenv(name, value)
     if not request.node.get_closest_marker("slow_nodes"):
         # On a loaded machine a sound node can lag, and going round it would change the counts.
-        for module in (current, reading, roster):
+        for module in (copies, reader, roster):
             monkeypatch.setattr(module, "PATIENCE", 120)
     return pytestconfig.stash[_SERVER]
 

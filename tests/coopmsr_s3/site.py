@@ -11,7 +11,7 @@ import boto3
 from botocore.config import Config
 
 from coopmsr_s3 import Store
-from coopmsr_s3._format.documents import Manifest
+from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import stem
 
 BUCKET = "tests"

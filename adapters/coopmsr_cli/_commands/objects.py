@@ -7,26 +7,30 @@ from typing import TYPE_CHECKING
 
 import click
 
+from coopmsr_cli._commands import folders
 from coopmsr_cli._exit import Exit, Failure
 from coopmsr_cli._opening import open_store, warn_of
 from coopmsr_cli._options import byte_range, config_option, json_option
 from coopmsr_cli._output import flush_output, format_size, print_json, printable, progress_bar, warn
 
 if TYPE_CHECKING:
-    from coopmsr_s3 import Problem, Receipt
+    from coopmsr_s3 import Problem, Receipt, VersionInfo
 
 
 @click.command()
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@click.argument("file", type=click.Path(exists=True, allow_dash=True))
 @click.argument("key")
+@folders.options("FILE is a folder, and KEY the prefix for its files.")
 @json_option
 @config_option
-def put(file: str, key: str, as_json: bool) -> None:
+def put(file: str, key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
     """Store FILE under KEY. FILE may be - for standard input.
 
     Exits with 3 if the object is stored, but not yet on every node. With -, whatever arrives is
     stored, even if the command that feeds it fails.
     """
+    if folders.is_chosen(recursive, dry_run, file):
+        folders.put(file, key, dry_run, as_json)
     if file == "-" and sys.stdin is None:
         raise Failure("standard input is closed", Exit.USAGE)
     total = None if file == "-" else os.path.getsize(file) or None
@@ -37,7 +41,7 @@ def put(file: str, key: str, as_json: bool) -> None:
 
 @click.command()
 @click.argument("key")
-@click.argument("file", type=click.Path(dir_okay=False, readable=False, allow_dash=True))
+@click.argument("file", type=click.Path(readable=False, allow_dash=True))
 @click.option(
     "--range",
     "span",
@@ -45,10 +49,24 @@ def put(file: str, key: str, as_json: bool) -> None:
     metavar="FIRST-LAST",
     help="Only these bytes, as in HTTP: 0-1023, 1024- or -500.",
 )
+@click.option("--version", metavar="V", help="This version, as `ls --versions` gives it.")
+@folders.options("KEY is a prefix, and FILE the folder for its objects.")
 @json_option
 @config_option
-def get(key: str, file: str, span: tuple[int, int | None] | None, as_json: bool) -> None:
+def get(
+    key: str,
+    file: str,
+    span: tuple[int, int | None] | None,
+    version: str | None,
+    recursive: bool,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
     """Write the object KEY to FILE. FILE may be - for standard output."""
+    if folders.is_chosen(recursive, dry_run, file):
+        if span or version is not None:
+            raise Failure("--range and --version are for one object, not for -r", Exit.USAGE)
+        folders.get(key, file, dry_run, as_json)
     if as_json and file == "-":
         raise Failure("--json and the object cannot both go to standard output", Exit.USAGE)
     if file == "-" and sys.stdout is None:
@@ -56,19 +74,22 @@ def get(key: str, file: str, span: tuple[int, int | None] | None, as_json: bool)
     offset, length = span or (0, None)
     with open_store() as store, progress_bar("Reading") as advance:
         destination = sys.stdout.buffer if file == "-" else file
-        receipt = store.get(key, destination, offset=offset, length=length, progress=advance)
+        receipt = store.get(
+            key, destination, offset=offset, length=length, version=version, progress=advance
+        )
         flush_output()
     if receipt.degraded:
         warn(f"{key!r} was read and verified, but is degraded. Run `coopmsr repair --deep`")
     if as_json:
-        print_json(asdict(receipt))
+        _print_receipt(receipt)
 
 
 @click.command()
 @click.argument("prefix", default="")
+@click.option("--versions", is_flag=True, help="Also what was replaced or removed, newest first.")
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each object.")
 @config_option
-def ls(prefix: str, as_json: bool) -> None:
+def ls(prefix: str, versions: bool, as_json: bool) -> None:
     """List the objects whose keys start with PREFIX: time (UTC), bytes and key."""
 
     def notify(problem: "Problem") -> None:
@@ -77,27 +98,50 @@ def ls(prefix: str, as_json: bool) -> None:
         warn_of(problem)
 
     with open_store(notify) as store:
+        if versions:
+            for version in store.versions(prefix):
+                _print_version(version, as_json)
+            return
         for found in store.ls(prefix):
             if as_json:
-                print_json({**asdict(found), "modified": found.modified.isoformat()})
+                modified = found.modified.isoformat()
+                print_json({"key": found.key, "size": found.size, "modified": modified})
             else:
                 click.echo(f"{found.modified:%F %T} {found.size:>13} {printable(found.key)}")
 
 
 @click.command()
 @click.argument("key")
+@folders.options("KEY is a prefix: delete every object under KEY/.")
 @json_option
 @config_option
-def rm(key: str, as_json: bool) -> None:
+def rm(key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
     """Delete the object KEY. `gc` frees its space."""
+    if folders.is_chosen(recursive, dry_run):
+        folders.rm(key, dry_run, as_json)
     with open_store() as store:
         receipt = store.rm(key)
     _acknowledge(receipt, f"Removed {key!r}", as_json)
 
 
+def _print_version(found: "VersionInfo", as_json: bool) -> None:
+    if as_json:
+        row = {**asdict(found), "modified": found.modified.isoformat()}
+        if row.setdefault("deleted", found.size is None):
+            del row["size"]
+        print_json(row)
+    else:
+        size = "deleted" if found.size is None else found.size
+        click.echo(f"{found.modified:%F %T} {size:>13} {found.version} {printable(found.key)}")
+
+
+def _print_receipt(receipt: "Receipt") -> None:
+    print_json({name: value for name, value in asdict(receipt).items() if name != "etag"})
+
+
 def _acknowledge(receipt: "Receipt", summary: str, as_json: bool) -> None:
     if as_json:
-        print_json(asdict(receipt))
+        _print_receipt(receipt)
     elif receipt.degraded:
         click.echo(f"{summary}, degraded. Mend the nodes named above, then run `coopmsr repair`.")
     else:

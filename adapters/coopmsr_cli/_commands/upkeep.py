@@ -162,17 +162,27 @@ def repair(
     type=duration,
     default="1h",
     show_default=True,
-    help="Give up on an upload that has been silent for this long. A live one reports each minute.",
+    help="Give up on a put that has been silent for this long. A live one reports each minute.",
+)
+@click.option(
+    "--keep-uploads",
+    type=duration,
+    default="7d",
+    show_default=True,
+    help="Keep a multipart upload for this long after its last part.",
 )
 @json_option
 @config_option
-def gc(dry_run: bool, keep_replaced: float, abandon_after: float, as_json: bool) -> None:
+def gc(
+    dry_run: bool, keep_replaced: float, abandon_after: float, keep_uploads: float, as_json: bool
+) -> None:
     """Free the space of old versions and abandoned uploads."""
     with open_store() as store, progress_bar("Collecting", unit="keys") as advance:
         report = store.gc(
             dry_run=dry_run,
             keep_replaced=keep_replaced,
             abandon_after=abandon_after,
+            keep_uploads=keep_uploads,
             progress=advance,
         )
     if as_json:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from coopmsr_s3._node.node import Node
 
 BOTH_TREES = (MANIFESTS, SHARDS)
 COMMITS = (Kind.MANIFEST, Kind.TOMBSTONE)
-UPLOADS = (Kind.SHARD, Kind.HEARTBEAT)
+TRACES = (Kind.SHARD, Kind.INDEX, Kind.HEARTBEAT)
+"""What a write sends before its commit."""
 
 
 class ListedName(NamedTuple):
@@ -56,8 +58,19 @@ class KeyListing:
         """The nodes that show some version. Marks and void writes tell a node nothing."""
         return {entry.node for copies in self.commits for entry in copies}
 
+    @property
+    def by_name(self) -> dict[Name, dict[int, ListedObject]]:
+        copies: dict[Name, dict[int, ListedObject]] = {}
+        for entry in self.entries:
+            copies.setdefault(entry.name, {})[entry.node] = entry.listed
+        return copies
+
     def of(self, version: str, *kinds: Kind) -> list[ListedName]:
         return [e for e in self.entries if e.name.version == version and e.name.kind in kinds]
+
+
+def modified(copies: Sequence[ListedName]) -> datetime:
+    return min(entry.listed.modified for entry in copies)
 
 
 def listing_of(
@@ -67,31 +80,39 @@ def listing_of(
     return KeyListing(key, entries, frozenset(answers), trees)
 
 
-def list_key(node: Node, key: str, trees: Sequence[str] = (MANIFESTS,)) -> list[ListedName]:
+def list_key(
+    node: Node, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
+) -> list[ListedName]:
+    """Only the versions that start with `versions`."""
     entries: list[ListedName] = []
     for tree in trees:  # Manifests first: a version's shards are all written before its manifest.
         token = None
         while True:
-            page = node.list_page(tree + stem(key), token)
+            page = node.list_page(tree + stem(key) + versions, token)
             entries.extend(e for e in _entries(node, page) if e.name.key == key)
             if not (token := page.next_token):
                 break
     return entries
 
 
-def look_up(roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,)) -> KeyListing:
-    return listing_of(key, roster.on_each(lambda node: list_key(node, key, trees)), trees)
+def look_up(
+    roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
+) -> KeyListing:
+    return listing_of(key, roster.on_each(lambda n: list_key(n, key, trees, versions)), trees)
 
 
-def scan(roster: Roster, prefix: str, trees: Sequence[str]) -> Iterator[KeyListing]:
+def scan(
+    roster: Roster, prefix: str, trees: Sequence[str], after: str = "", expected: int | None = None
+) -> Iterator[KeyListing]:
     """Merge the nodes' listings in key order, holding two pages of each. When a node comes back,
-    the merge starts afresh from the key that it has reached.
+    the merge starts afresh from the key that it has reached. A caller that will stop early says
+    how many keys are `expected`.
     """
-    reached = ""
+    reached = after
     while True:
         listed = roster.up
         streams = [
-            _stream(roster, roster.nodes[index], tree, prefix, reached)
+            _stream(roster, roster.nodes[index], tree, prefix, reached, expected)
             for index in listed
             for tree in trees
         ]
@@ -113,10 +134,13 @@ def _key(entry: ListedName) -> str:
     return entry.name.key
 
 
-def _stream(roster: Roster, node: Node, tree: str, prefix: str, after: str) -> Iterator[ListedName]:
-    def request(token: str | None) -> Future[Page]:
-        start = after and tree + stem(after)
-        return node.pool.submit(node.list_page, tree + stem_of_prefix(prefix), token, start)
+def _stream(
+    roster: Roster, node: Node, tree: str, prefix: str, after: str, expected: int | None
+) -> Iterator[ListedName]:
+    def request(token: str | None, limit: int | None = None) -> Future[Page]:
+        # "/" follows the "." that ends a stem, and so skips the key's own names.
+        start = after and tree + stem(after)[:-1] + "/"
+        return node.pool.submit(node.list_page, tree + stem_of_prefix(prefix), token, start, limit)
 
     def entries(coming: Future[Page] | None) -> Iterator[ListedName]:
         previous, token = "", None
@@ -124,7 +148,7 @@ def _stream(roster: Roster, node: Node, tree: str, prefix: str, after: str) -> I
             while coming and node.index not in roster.down:
                 page = coming.result()
                 is_whole, token = not (token or page.next_token), page.next_token
-                coming = request(token) if token else None
+                coming = request(token) if token and not expected else None
                 found = list(_entries(node, page))
                 if is_whole:
                     found.sort(key=_key)  # rclone 1.73 lists by time.
@@ -135,10 +159,14 @@ def _stream(roster: Roster, node: Node, tree: str, prefix: str, after: str) -> I
                     )
                 previous = keys[-1]
                 yield from found
+                if token and not coming:
+                    coming = request(token)
         except NodeFailure as failure:
             roster.mark_down(node.index, failure)
 
-    return entries(request(None))  # Asked for now, so that all the nodes work at once.
+    return entries(
+        request(None, expected and 2 * expected + 8)
+    )  # Asked for now, so that all the nodes work at once.
 
 
 def _entries(node: Node, page: Page) -> Iterator[ListedName]:

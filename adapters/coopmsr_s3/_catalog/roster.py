@@ -1,5 +1,6 @@
 """The nodes as one operation sees them: who answers, and whether each is who the config says."""
 
+import math
 import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -26,6 +27,8 @@ R = TypeVar("R")
 PATIENCE = 2.0
 """Seconds that a reader waits for a node that it can do without."""
 
+_LABEL_SECONDS = 2.0
+
 NO_STORE = (
     "no store is there: every node is empty. Check the buckets and prefixes in the config, "
     "or start a store with `coopmsr init`"
@@ -33,9 +36,12 @@ NO_STORE = (
 
 
 class Roster:
-    """A node that fails is `down` until it is readmitted. It is never taken for empty."""
+    """A node that fails is `down` until it is readmitted. It is never taken for empty.
 
-    def __init__(self, nodes: Nodes, log: ProblemLog) -> None:
+    `remembering` is for many operations in a row, which then share what was just learnt.
+    """
+
+    def __init__(self, nodes: Nodes, log: ProblemLog, *, remembering: bool = False) -> None:
         self.nodes = nodes
         self.config = nodes.config
         self.k = nodes.config.code.k
@@ -49,8 +55,8 @@ class Roster:
         self._refilling: set[int] | None = None
         self._retry_at: dict[int, float] = {}
         self._probes: dict[int, Future[Label | None]] = {}
-        for node in nodes:
-            node.forget_failures()
+        self._remembering = remembering
+        nodes.begin_operation(remembering=remembering)
 
     @property
     def up(self) -> list[int]:
@@ -188,7 +194,10 @@ class Roster:
                     return None
                 raise
 
-        self.accept(self.on_each(read, enough=suffices))
+        fresh = time.monotonic() - _LABEL_SECONDS if self._remembering else math.inf
+        known = {n.index: n.label for n in self.nodes if n.label and n.label_time > fresh}
+        unknown = [index for index in self.up if index not in known]
+        self.accept(known | self.on_each(read, unknown, lambda labels: suffices(known | labels)))
 
     def accept(self, labels: dict[int, Label | None]) -> None:
         stores = [label.store for _, label in sorted(labels.items()) if label]
@@ -234,7 +243,7 @@ def read_label(node: Node) -> Label | None:
     except Unreadable as failure:
         raise Unreadable(f"has a label that {failure}") from None
     finally:
-        node.label = label
+        node.label, node.label_time = label, time.monotonic()
     return label
 
 

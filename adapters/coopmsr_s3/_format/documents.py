@@ -1,41 +1,57 @@
-"""Labels and manifests, as stored. Both are untrusted when read. See docs/formats.md.
+"""Documents, as stored. All are untrusted when read. See docs/formats.md.
 
 Each older format is a subclass, so a document that is copied to another node keeps its bytes.
 """
 
 import re
-from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
 
 import xxhash
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from typing_extensions import Self
 
-from coopmsr import Code
-from coopmsr_s3._errors import Damaged, NodeRefused
-from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._errors import ArgumentError, Damaged, NodeRefused
+from coopmsr_s3._format.names import LABEL, Kind, Name
 
 FORMAT = 2
 MAX_STRIPE_SIZE = 4 << 30  # With k = 1 a stripe is one shard, and one PUT carries up to 5 GiB.
 MAX_LABEL_SIZE = 4096
-MAX_MANIFEST_SIZE = 48 << 20
-MAX_SHARDS = 1_000_000  # Of one object. The manifest then stays within its limit for any shape.
+MAX_METADATA_SIZE = 16 << 10
+MAX_DOCUMENT_SIZE = 48 << 20
 
 _HEADER = re.compile(rb"coopmsr-([a-z]+) (\d{1,6}) ([0-9a-f]{32})\n")
-_Hex = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+Hex = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+PartVersion = Annotated[str, Field(pattern="^u[0-9a-f]{31}$")]
+StripeSize = Annotated[int, Field(ge=1, le=MAX_STRIPE_SIZE)]
 
 
 def checksum(content: bytes | memoryview) -> str:
     return xxhash.xxh3_128_hexdigest(content)
 
 
-class _Document(BaseModel):
+def check_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
+    pairs = dict(metadata or {})
+    try:
+        size = sum(len(str.encode(text)) + 1 for pair in pairs.items() for text in pair)
+    except (TypeError, UnicodeEncodeError):
+        raise ArgumentError("the names and values of metadata must be valid text") from None
+    if size > MAX_METADATA_SIZE:
+        raise ArgumentError(f"metadata has at most {MAX_METADATA_SIZE} bytes, not {size}")
+    return pairs
+
+
+class Document(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid")
     title: ClassVar[str]
     format: ClassVar[int] = FORMAT
 
+    @property
+    def name(self) -> Name | str:
+        raise NotImplementedError
+
     def dump(self) -> bytes:
-        body = self.model_dump_json().encode() + b"\n"
+        body = self.model_dump_json(exclude_defaults=True).encode() + b"\n"
         digest = checksum(b"%d\n" % self.format + body)
         return f"coopmsr-{self.title} {self.format} {digest}\n".encode() + body
 
@@ -61,81 +77,48 @@ class _Document(BaseModel):
             raise Damaged(f"describes an impossible {cls.title}") from None
 
 
-class Label(_Document):
+class Label(Document):
     """Says which node of which store this is. Its format is the newest that the node may hold."""
 
     title = "label"
-    store: _Hex
+    store: Hex
     node: int
     k: int
     m: int
+
+    @property
+    def name(self) -> str:
+        return LABEL
 
 
 class _Label1(Label):
     format = 1
 
 
-@dataclass(frozen=True)
-class Stripe:
-    """All that is needed to read, verify or rebuild the shards of one stripe."""
+class UploadRecord(Document):
+    """Begins a multipart upload, and fixes what all its parts share."""
 
-    name: Name
-    code: Code
-    size: int
-    checksums: tuple[str, ...]
-
-    @property
-    def shard_size(self) -> int:
-        return self.code.shard_size(self.size)
-
-    def __str__(self) -> str:
-        return f"stripe {self.name.number} of {self.name.key!r}"
-
-
-Construction = Literal["paper", "cover", "compact", "rs", "mesh"]
-
-
-class Manifest(_Document):
-    """Describes one version of an object. `checksums` runs through stripes, then nodes."""
-
-    title = "manifest"
+    title = "upload"
     key: str
-    version: _Hex
-    size: int = Field(ge=0)
-    k: int = Field(ge=1, le=255)
-    m: int = Field(ge=1, le=255)
-    stripe_size: int = Field(ge=1, le=MAX_STRIPE_SIZE)
-    constructions: list[Construction] = Field(max_length=MAX_SHARDS, fail_fast=True)
-    checksums: list[_Hex] = Field(max_length=MAX_SHARDS, fail_fast=True)
-
-    @model_validator(mode="after")
-    def _require_consistency(self) -> Self:
-        stripes = -(-self.size // self.stripe_size)
-        if (len(self.constructions), len(self.checksums)) != (stripes, stripes * (self.k + self.m)):
-            raise ValueError("the lists do not match the size")
-        for construction in set(self.constructions):
-            Code(self.k, self.m, construction=construction)
-        return self
+    version: PartVersion
+    stripe_size: StripeSize
+    metadata: dict[str, str]
 
     @property
     def name(self) -> Name:
-        return Name(self.key, self.version, Kind.MANIFEST, self.size)
-
-    def stripe(self, index: int) -> Stripe:
-        n = self.k + self.m
-        return Stripe(
-            Name(self.key, self.version, Kind.SHARD, index),
-            Code(self.k, self.m, construction=self.constructions[index]),
-            min(self.stripe_size, self.size - index * self.stripe_size),
-            tuple(self.checksums[index * n : (index + 1) * n]),
-        )
+        return Name(self.key, self.version, Kind.UPLOAD)
 
 
-class _Manifest1(Manifest):
-    format = 1
+class PartRecord(Document):
+    """Says that a part's shards and indexes are on a quorum."""
 
-    @model_validator(mode="after")
-    def _refuse_later_codes(self) -> Self:
-        if "mesh" in self.constructions:
-            raise ValueError("mesh came with format 2")
-        return self
+    title = "part"
+    key: str
+    version: PartVersion
+    size: int = Field(ge=0)
+    etag: Hex
+    metadata: dict[str, str]
+
+    @property
+    def name(self) -> Name:
+        return Name(self.key, self.version, Kind.PART, self.size)

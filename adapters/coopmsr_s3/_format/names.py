@@ -22,13 +22,23 @@ FULL_NOTE = "coopmsr-full-"
 REFILL_NOTE = "coopmsr-refilling"
 MANIFESTS = "manifests/"
 SHARDS = "shards/"
+UPLOADS = "uploads/"
+PARTS = "parts/"
+MAX_PARTS = 10_000
 
 # Servers that keep objects as files allow 255 bytes between slashes. "_" sorts after "." and after
 # every digit, so names list in key order whether a server sorts paths or walks directories.
 _SEGMENT = 160
 _SEPARATOR = "_/"
 _CLOCK_SLACK = 3  # Seconds. A server gives its time to the second, and the answer then travels.
-_NAME = re.compile(r"\w+/([0-9a-v_/]+)\.([0-9a-f]{32})\.([a-z]+)(?:-(\d{1,19}))?", re.ASCII)
+_LONGEST_KEY_WITH_ETAG = 490
+_NAME = re.compile(
+    r"\w+/([0-9a-v_/]+)\.([0-9a-fu][0-9a-f]{31})\.([a-z]+)"
+    r"(?:-(\d{1,19})(?:-([0-9a-v]{26})(-\d{1,5})?)?)?",
+    re.ASCII,
+)
+_UPLOAD_DIGITS = 17
+_PART_DIGITS = 21
 
 
 class Kind(StrEnum):
@@ -39,7 +49,20 @@ class Kind(StrEnum):
     SUSPECT = "suspect"
     VOID = "void"
     SHARD = "stripe"
+    INDEX = "index"
     HEARTBEAT = "alive"
+    UPLOAD = "begun"
+    CLOSED = "closed"
+    PART = "part"
+
+
+_TREES = {
+    **dict.fromkeys((Kind.MANIFEST, Kind.TOMBSTONE, Kind.SUSPECT, Kind.VOID), (MANIFESTS, None)),
+    **dict.fromkeys((Kind.SHARD, Kind.INDEX), (SHARDS, PARTS)),
+    Kind.HEARTBEAT: (SHARDS, None),
+    **dict.fromkeys((Kind.UPLOAD, Kind.CLOSED, Kind.PART), (None, UPLOADS)),
+}
+"""Where each kind lies for a version, and for a multipart upload."""
 
 
 class Name(NamedTuple):
@@ -47,12 +70,29 @@ class Name(NamedTuple):
     version: str
     kind: Kind
     number: int | None = None
-    """The object's size for a manifest, and the stripe's index for a shard."""
+    """The size for a manifest or part, the stripe for a shard, the first stripe for an index."""
+    etag: str | None = None
+    """Of a manifest's object, so that a listing shows it."""
+
+    @property
+    def tree(self) -> str | None:
+        return _TREES[self.kind][is_of_an_upload(self.version)]
 
     def __str__(self) -> str:
-        tree = SHARDS if self.kind in (Kind.SHARD, Kind.HEARTBEAT) else MANIFESTS
-        number = "" if self.number is None else f"-{self.number}"
-        return f"{tree}{stem(self.key)}{self.version}.{self.kind}{number}"
+        text = f"{self.tree}{stem(self.key)}{self.version}.{self.kind}"
+        if self.number is not None:
+            text += f"-{self.number}"
+        if self.etag:
+            text += f"-{_digits(bytes.fromhex(self.etag[:32]))}{self.etag[32:]}"
+        return text
+
+
+def manifest_name(key: str, version: str, size: int, etag: str | None) -> Name:
+    return Name(key, version, Kind.MANIFEST, size, etag if has_room_for_etag(key) else None)
+
+
+def has_room_for_etag(key: str) -> bool:
+    return len(key.encode()) <= _LONGEST_KEY_WITH_ETAG
 
 
 @lru_cache(maxsize=4096)  # Every node lists the same names.
@@ -60,12 +100,16 @@ def parse_name(text: str) -> Name | None:
     """Return None for anything that the store would not have written."""
     if not (match := _NAME.fullmatch(text)):
         return None
+    segments, version, kind, number, digest, part_count = match.groups()
     try:
-        name = Name(_decode(match[1]), match[2], Kind(match[3]), match[4] and int(match[4]))  # type: ignore[arg-type]
+        etag = _from_digits(digest).hex() + (part_count or "") if digest else None
+        name = Name(_decode(segments), version, Kind(kind), int(number) if number else None, etag)
     except ValueError:
         return None
-    numbered = name.kind in (Kind.MANIFEST, Kind.SHARD)
-    return name if numbered == (name.number is not None) and str(name) == text else None
+    is_numbered = name.kind in (Kind.MANIFEST, Kind.SHARD, Kind.INDEX, Kind.PART)
+    if is_numbered != bool(number) or (etag and name.kind is not Kind.MANIFEST):
+        return None
+    return name if name.tree and str(name) == text else None
 
 
 @lru_cache(maxsize=1024)
@@ -102,8 +146,52 @@ def next_version(seen: Iterable[str], server_time: float | None = None) -> str:
     return f"{generation:016x}{secrets.token_hex(8)}"
 
 
+def new_upload(server_time: float | None) -> str:
+    """An id that sorts by the time of creation. It stands where a version would, in the names of
+    an upload's parts, and is followed by the part's number and then by the attempt.
+    """
+    return f"u{int(server_time or time.time()) & 0xFFFFFFFF:08x}{secrets.token_hex(4)}"
+
+
+def is_upload_id(text: str) -> bool:
+    return bool(re.fullmatch("u[0-9a-f]{16}", text))
+
+
+def is_of_an_upload(version: str) -> bool:
+    return version[0] == "u"
+
+
+def upload_version(upload: str) -> str:
+    """For the records of the upload itself, which count as its part 0."""
+    return upload.ljust(32, "0")
+
+
+def upload_of(version: str) -> str:
+    return version[:_UPLOAD_DIGITS]
+
+
+def part_prefix(upload: str, number: int) -> str:
+    return f"{upload}{number:04x}"
+
+
+def part_number(version: str) -> int:
+    return int(version[_UPLOAD_DIGITS:_PART_DIGITS], 16)
+
+
+def next_part_version(upload: str, number: int, seen: Iterable[str]) -> str:
+    """Above the attempts at this part that were seen."""
+    attempt = max((int(version[_PART_DIGITS:][:3], 16) + 1 for version in seen), default=0)
+    if attempt >> 12:
+        raise ArgumentError(f"part {number} was sent {attempt} times. Start another upload")
+    return f"{part_prefix(upload, number)}{attempt:03x}{secrets.token_hex(4)}"
+
+
 def _digits(raw: bytes) -> str:
     return base64.b32hexencode(raw).decode().rstrip("=").lower()
+
+
+def _from_digits(digits: str) -> bytes:
+    return base64.b32hexdecode(digits + "=" * (-len(digits) % 8), casefold=True)
 
 
 def _segments(digits: str) -> str:
@@ -112,5 +200,4 @@ def _segments(digits: str) -> str:
 
 @lru_cache(maxsize=1024)
 def _decode(segments: str) -> str:
-    digits = segments.replace(_SEPARATOR, "")
-    return base64.b32hexdecode(digits + "=" * (-len(digits) % 8), casefold=True).decode()
+    return _from_digits(segments.replace(_SEPARATOR, "")).decode()

@@ -90,8 +90,10 @@ class Bucket(Protocol):
     ) -> AbstractContextManager[Body]:
         """Raises Absent if there is no such object, and Damaged if it ends before the span."""
 
-    def list_page(self, prefix: str, after: str, token: str | None, watch: Watch) -> Page:
-        """Paths in order, from the first that follows `after`."""
+    def list_page(
+        self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
+    ) -> Page:
+        """Paths in order, from the first that follows `after`. The `limit` is a wish."""
 
     def delete(self, path: str, watch: Watch) -> None:
         """Free the object's space, or raise Retained. One that is not there is no error."""

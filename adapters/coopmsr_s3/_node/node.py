@@ -1,5 +1,6 @@
 """The one place that makes a request, with its retries and its metering."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -26,6 +27,7 @@ LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
 CRAWL_SECONDS = 4.0
 _CRAWL_RATE = 64 << 10  # Bytes per second.
 _CRAWL_SHARE = 1 / 8  # Of the speed that k other nodes have.
+_PROBE_SECONDS = 1.0
 _CHUNK = 1 << 20
 
 
@@ -42,6 +44,18 @@ class Nodes(list["Node"]):
             profiles = AwsProfiles()
             buckets = [S3Bucket(table, config.network.timeout, profiles) for table in config.node]
         super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
+
+    def begin_operation(self, *, remembering: bool) -> None:
+        """Give every node a fresh start. With `remembering`, those that rest go on resting until
+        they answer again, as long as a quorum does without them.
+        """
+        resting = [node for node in self if node.read_failure or node.write_failure]
+        if remembering and len(resting) <= self.config.may_miss_a_write:
+            for node in resting:
+                node.check_recovery()
+        else:
+            for node in self:
+                node.forget_failures()
 
     def close(self) -> None:
         for node in self:
@@ -61,9 +75,11 @@ class Node:
         self.honours_ranges: bool | None = None
         self.label: Label | None = None
         """As last read, unless something has since cast doubt on it."""
+        self.label_time = 0.0
         self._bucket = bucket
         self._peers = peers
         self._pace = Pace()
+        self._next_probe = 0.0
         self._closed = threading.Event()
         self._reads = Retrier(network.attempts, self._closed, rests_on_refusal=False)
         self._writes = Retrier(network.attempts, self._closed, rests_on_refusal=True)
@@ -91,6 +107,21 @@ class Node:
         for retrier in (self._reads, self._writes, self._deletions):
             retrier.reset()
 
+    def check_recovery(self) -> None:
+        """End the node's rest if it answers, which is found out in the background."""
+
+        def probe() -> None:
+            try:
+                with suppress(AttemptFailed, NodeFailure):
+                    self._bucket.list_page(LABEL, "", None, self._watch())
+                    self.forget_failures()
+            finally:
+                self._next_probe = time.monotonic() + _PROBE_SECONDS
+
+        if time.monotonic() >= self._next_probe:
+            self._next_probe = math.inf
+            self.pool.submit(probe)
+
     def close(self) -> None:
         self._closed.set()
         self.pool.close()
@@ -113,9 +144,11 @@ class Node:
                 diagnose=lambda failure: self._consult_listing(path, failure),
             )
 
-    def list_page(self, prefix: str, token: str | None = None, after: str = "") -> Page:
+    def list_page(
+        self, prefix: str, token: str | None = None, after: str = "", limit: int | None = None
+    ) -> Page:
         return self._reads.run(
-            lambda: self._bucket.list_page(prefix, after, token, self._watch()), prefix
+            lambda: self._bucket.list_page(prefix, after, token, self._watch(), limit), prefix
         )
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
@@ -135,6 +168,26 @@ class Node:
         or that asks for the `whole` shard.
         """
         first, end = (0, size) if whole else (ranges[0][0], sum(ranges[-1]))
+
+        def copy(body: ShardBody) -> None:
+            rest = into
+            for offset, length in ranges:
+                body.skip_to(offset)
+                body.fill(rest[:length])
+                rest = rest[length:]
+
+        self.stream_shard(name, size, first, end, copy, meter)
+
+    def stream_shard(
+        self,
+        name: Name,
+        size: int,
+        first: int,
+        end: int,
+        consume: Callable[["ShardBody"], None],
+        meter: Meter,
+    ) -> None:
+        """GET these bytes of a shard. `consume` is called afresh for each attempt."""
         span = None if end - first == size else (first, end)
         if span and self.honours_ranges is False:
             raise RangeIgnored
@@ -144,7 +197,11 @@ class Node:
                 raise Damaged(f"has {body.object_size} bytes instead of {size}")
             if span:
                 self._check_span(body.span or (0, size), span, size)
-            _copy_ranges(body, first, end, ranges, into, meter)
+            shard = ShardBody(body, first, meter)
+            consume(shard)
+            shard.skip_to(end)
+            if body.readinto(memoryview(bytearray(1))):
+                raise Damaged("is too long")
 
         self._get(str(name), span, read, meter)
 
@@ -232,27 +289,23 @@ def _read_all(body: Body, limit: int) -> bytes:
     return content
 
 
-def _copy_ranges(
-    body: Body, position: int, end: int, ranges: Iterable[Range], into: memoryview, meter: Meter
-) -> None:
-    """Read a body that runs from `position` to `end`, keeping only the ranges."""
+class ShardBody:
+    """A response that stands at `position` of its shard."""
 
-    def fill(buffer: memoryview) -> None:
+    def __init__(self, body: Body, position: int, meter: Meter) -> None:
+        self._body = body
+        self._position = position
+        self._meter = meter
+
+    def fill(self, buffer: memoryview) -> None:
+        self._position += len(buffer)
         while buffer:
-            if not (count := body.readinto(buffer[:_CHUNK])):
+            if not (count := self._body.readinto(buffer[:_CHUNK])):
                 cause = "cut a response short. Check the server and any proxy before it"
                 raise AttemptFailed(Trouble.UNREADABLE, cause)
-            meter.count_bytes(count)
+            self._meter.count_bytes(count)
             buffer = buffer[count:]
 
-    def skip(length: int) -> None:
-        for done in range(0, length, _CHUNK):
-            fill(memoryview(bytearray(min(_CHUNK, length - done))))
-
-    for offset, length in ranges:
-        skip(offset - position)
-        fill(into[:length])
-        into, position = into[length:], offset + length
-    skip(end - position)
-    if body.readinto(memoryview(bytearray(1))):
-        raise Damaged("is too long")
+    def skip_to(self, position: int) -> None:
+        while self._position < position:
+            self.fill(memoryview(bytearray(min(_CHUNK, position - self._position))))

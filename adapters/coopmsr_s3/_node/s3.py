@@ -11,6 +11,7 @@ from urllib.parse import quote, urlsplit
 
 from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged, Retained
+from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node import answers
 from coopmsr_s3._node.answers import Refusal
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Watch
@@ -19,6 +20,7 @@ from coopmsr_s3._node.http import Connections, Response
 from coopmsr_s3._node.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
+_FULL_PAGE = 1000
 _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 
 
@@ -31,6 +33,7 @@ class S3Bucket:
         self._region = table.region
         self._connections: Connections | None = None
         self._keeps_versions: bool | None = None
+        self._seeks: bool | None = None
         self._asking = threading.Lock()
 
     def create(self) -> None:
@@ -60,8 +63,12 @@ class S3Bucket:
                 raise Damaged("is too short") from None
             raise
 
-    def list_page(self, prefix: str, after: str, token: str | None, watch: Watch) -> Page:
+    def list_page(
+        self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
+    ) -> Page:
         query = {"list-type": "2", "encoding-type": "url", "prefix": self._table.prefix + prefix}
+        if limit and limit < _FULL_PAGE and self._can_seek(watch):
+            query["max-keys"] = str(limit)
         if token:
             query["continuation-token"] = token
         elif after:
@@ -98,6 +105,12 @@ class S3Bucket:
     def close(self) -> None:
         if self._connections:
             self._connections.close()
+
+    def _can_seek(self, watch: Watch) -> bool:
+        """rclone 1.73 cannot, as it lists by time. Its short pages would hide keys."""
+        if self._seeks is None:
+            self._seeks = not self.list_page(LABEL, LABEL + "~", None, watch).objects
+        return self._seeks
 
     def _delete_versions(self, path: str, watch: Watch) -> bool:
         """Oldest first, so the object stays listed until all of it is gone. False if refused."""

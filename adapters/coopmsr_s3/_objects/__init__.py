@@ -1,1 +1,1 @@
-"""put, get, rm and ls."""
+"""What users do with one object: put, get, rm, ls and multipart uploads."""

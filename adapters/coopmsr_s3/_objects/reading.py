@@ -1,53 +1,31 @@
-"""get and ls."""
+"""get."""
 
-import time
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections import deque
+from collections.abc import Callable
 
-from coopmsr_s3._catalog.current import current_copies, find_current, is_superseded, read_key
-from coopmsr_s3._catalog.listings import scan
-from coopmsr_s3._catalog.roster import NO_STORE, PATIENCE, Roster, name_nodes, unreachable
-from coopmsr_s3._errors import (
-    ArgumentError,
-    Damaged,
-    DataLostError,
-    NodeFailure,
-    NotFoundError,
-    UnavailableError,
-)
-from coopmsr_s3._format.documents import Manifest, Stripe
-from coopmsr_s3._format.names import MANIFESTS, Kind
-from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
+from coopmsr_s3._catalog.contents import has_its_shards, stripes_between
+from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_commit, read_key
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, modified
+from coopmsr_s3._catalog.roster import NO_STORE, Roster
+from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import Kind
 from coopmsr_s3._objects.destination import Destination
-from coopmsr_s3._objects.shards import (
-    bad_shard,
-    misplaced,
-    read_verified,
-    reconstruct_verified,
-    shard_problem,
-)
-from coopmsr_s3._reports import ObjectInfo, Problem, ProblemLog, Progress
+from coopmsr_s3._reports import ObjectInfo, Progress
+from coopmsr_s3._stripes.reader import StripeReader
+
+Select = Callable[[ObjectInfo], tuple[int, int | None]]
+"""Gives the offset and the length to read of this object."""
 
 _MOST_RESTARTS = 8
-_SLOWEST_RATE = 16 << 10  # Bytes per second.
-_SLOWEST_SHARE = 1 / 8  # Of the rate of the stripe's fastest node.
+_MOST_AHEAD = 32 << 20  # Bytes in the stripes being fetched, once there are two.
+_MOST_STRIPES = 4
+_MOST_AT_ONCE = 4 << 20  # Bytes in one write, so that progress shows.
 
 
-def list_objects(roster: Roster, prefix: str) -> Iterator[ObjectInfo]:
-    roster.call_roll(enough=roster.config.write_quorum)
-    roster.require_witnesses("ls")
-    is_there = not roster.is_unlabelled
-    for listing in scan(roster, prefix, (MANIFESTS,)):
-        is_there = True
-        copies = current_copies(roster, listing)
-        roster.require_witnesses("ls")
-        if copies and copies[0].name.kind is Kind.MANIFEST:
-            modified = min(entry.listed.modified for entry in copies)
-            yield ObjectInfo(listing.key, copies[0].name.number or 0, modified)
-    roster.require_witnesses("ls")
-    if not is_there:
-        roster.log.add(Problem("unavailable", NO_STORE))
+def most_ahead(stripe_size: int) -> int:
+    """The bytes of an object that a get may hold."""
+    return stripe_size + max(stripe_size, _MOST_AHEAD)
 
 
 def not_found(roster: Roster, key: str) -> NotFoundError:
@@ -57,31 +35,20 @@ def not_found(roster: Roster, key: str) -> NotFoundError:
 
 
 def get(
-    nodes: Nodes,
-    log: ProblemLog,
+    new_roster: Callable[[], Roster],
     key: str,
     destination: Destination,
-    offset: int,
-    length: int | None,
+    select: Select,
     progress: Progress,
-) -> None:
+) -> ObjectInfo:
     """Write one version. If gc removes it meanwhile, start again with the one that replaced it."""
     unreadable: set[str] = set()
     for _ in range(_MOST_RESTARTS):
-        roster, current = Roster(nodes, log), None
+        roster, current = new_roster(), None
         listing = read_key(roster, key, "get")
         try:
             current = find_current(roster, listing, unreadable)
-            if not (current and current.manifest):
-                raise not_found(roster, key)
-            for problem in current.problems(roster):
-                log.add(problem)
-            span = _span(current.manifest, offset, length)
-            for chunk in _Reader(roster).read(current.manifest, *span):
-                destination.write(chunk)
-                progress(len(chunk))
-                del chunk
-            return
+            return copy_out(roster, key, current, destination, select, progress)
         except (DataLostError, UnavailableError):
             if current and current.unacknowledged and destination.rewind():
                 unreadable.add(current.name.version)
@@ -94,103 +61,97 @@ def get(
     raise UnavailableError(f"{key!r} was replaced and collected during the read. Get it again")
 
 
+def get_version(
+    roster: Roster,
+    key: str,
+    version: str,
+    destination: Destination,
+    select: Select,
+    progress: Progress,
+) -> ObjectInfo:
+    gone = NotFoundError(
+        f"{key!r} has no version {version!r}. `coopmsr ls --versions` lists those that gc has left"
+    )
+    listing = read_key(roster, key, "get")
+    if not (copies := next((c for c in listing.commits if c[0].name.version == version), None)):
+        raise not_found(roster, key) if roster.is_unlabelled else gone
+    if copies[0].name.kind is Kind.TOMBSTONE:
+        raise NotFoundError(f"version {version} of {key!r} is a deletion. Get the one before it")
+    commit = read_commit(roster, copies)
+    try:
+        if not commit.manifest:
+            raise commit.read.failure(bool(roster.down))
+        return copy_out(roster, key, commit, destination, select, progress)
+    except DataLostError:
+        if _was_collected(roster, look_up(roster, key, BOTH_TREES), commit):
+            raise gone from None
+        raise
+
+
+def copy_out(
+    roster: Roster,
+    key: str,
+    commit: Commit | None,
+    destination: Destination,
+    select: Select,
+    progress: Progress,
+) -> ObjectInfo:
+    if not (commit and (manifest := commit.manifest)):
+        raise not_found(roster, key)
+    roster.log.extend(commit.read.problems())
+    info = describe(commit, manifest)
+    start, end = _span(manifest, *select(info))
+    avoided = set(roster.down)
+    ahead: deque[tuple[StripeReader, int]] = deque()
+
+    def drain() -> None:
+        for piece in ahead[0][0]:
+            for at in range(0, len(piece), _MOST_AT_ONCE):
+                destination.write(piece[at : at + _MOST_AT_ONCE])
+                progress(min(_MOST_AT_ONCE, len(piece) - at))
+        ahead.popleft()[0].close()
+
+    try:
+        for stripe, first, last in stripes_between(roster, manifest, start, end):
+            ahead.append((StripeReader(roster, stripe, first, last, avoided), stripe.size))
+            while len(ahead) == _MOST_STRIPES or (
+                len(ahead) > 1 and sum(size for _, size in ahead) >= _MOST_AHEAD
+            ):
+                drain()
+        while ahead:
+            drain()
+    finally:
+        for reader, _ in ahead:
+            reader.close()
+    return info
+
+
+def describe(commit: Commit, manifest: Manifest) -> ObjectInfo:
+    return ObjectInfo(
+        manifest.key,
+        manifest.size,
+        modified(commit.copies),
+        version=manifest.version,
+        etag=manifest.etag,
+        metadata=manifest.metadata,
+    )
+
+
+def _was_collected(roster: Roster, listing: KeyListing, commit: Commit) -> bool:
+    """Only what is missing can be gc's doing, and gc takes nothing of the current version."""
+    if not is_superseded(roster, commit.name):
+        return False
+    if commit.manifest:
+        return not has_its_shards(roster, listing, commit.manifest)
+    return not listing.of(commit.name.version, Kind.SHARD)
+
+
 def _span(manifest: Manifest, offset: int, length: int | None) -> tuple[int, int]:
+    if length is not None and length < 0:
+        raise ArgumentError(f"length cannot be negative, and is {length}")
     if offset and offset >= manifest.size:
         raise ArgumentError(
             f"the range starts at byte {offset}, and {manifest.key!r} has {manifest.size} bytes"
         )
     start = offset if offset >= 0 else max(0, manifest.size + offset)
     return start, manifest.size if length is None else min(manifest.size, start + length)
-
-
-class _Reader:
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
-        self._avoided = set(roster.down)
-
-    def read(self, manifest: Manifest, start: int, end: int) -> Iterator[memoryview]:
-        while start < end:
-            index, first = divmod(start, manifest.stripe_size)
-            stripe = manifest.stripe(index)
-            last = min(stripe.size, first + end - start)
-            size = stripe.shard_size
-            wanted = range(first // size, -(-last // size))
-            shards = reconstruct_verified(stripe, self._gather(stripe, wanted), wanted)
-            for node in wanted:
-                yield shards.pop(node)[max(0, first - node * size) : last - node * size]
-            start += last - first
-
-    def _gather(self, stripe: Stripe, wanted: range) -> dict[int, memoryview]:
-        """Fetch the wanted shards or any k. A slow node is not waited for, nor given up on."""
-        nodes, k = self._roster.nodes, stripe.code.k
-        untried = sorted(range(len(nodes)), key=lambda i: (i in self._avoided, i not in wanted))
-        shards: dict[int, memoryview] = {}
-        pending: dict[Future[tuple[int, memoryview]], int] = {}
-        meters: dict[int, Meter] = {}
-        failed: dict[int, str] = {}
-
-        def start_next() -> int:
-            index = untried.pop(0)
-            meters[index] = Meter(patient=True)
-            node = nodes[index]
-            pending[node.pool.submit(read_verified, node, stripe, meters[index])] = index
-            return index
-
-        while untried and untried[0] in wanted and untried[0] not in self._avoided:
-            start_next()
-        try:
-            while len(shards) < k and not shards.keys() >= set(wanted):
-                lagging = _lagging(meters).intersection(pending.values())
-                self._avoided |= lagging
-                expected = shards.keys() | set(pending.values()) - lagging
-                while untried and len(expected) < k and not expected >= set(wanted):
-                    expected.add(start_next())
-                if not pending:
-                    raise self._shortage(stripe, len(shards), failed)
-                for future in wait(pending, PATIENCE / 8, FIRST_COMPLETED).done:
-                    self._take(stripe, nodes[pending.pop(future)], future, shards, failed)
-        finally:
-            for meter in meters.values():
-                meter.cancelled = True
-        for index in _lagging(meters).intersection(pending.values()):
-            self._roster.log.add(unreachable(nodes[index], LEFT_BEHIND))
-        return shards
-
-    def _take(
-        self,
-        stripe: Stripe,
-        node: Node,
-        read: Future[tuple[int, memoryview]],
-        shards: dict[int, memoryview],
-        failed: dict[int, str],
-    ) -> None:
-        log, error = self._roster.log, read.exception()
-        if isinstance(error, Damaged | NodeFailure):
-            if isinstance(error, NodeFailure):
-                failed[node.index] = str(error)
-            self._avoided.add(node.index)
-            log.add(shard_problem(node, stripe, error))
-        else:
-            position, shards[position] = read.result()
-            if position != node.index:
-                log.add(bad_shard(node, stripe, misplaced(position)))
-
-    def _shortage(self, stripe: Stripe, good: int, failed: dict[int, str]) -> Exception:
-        shortage = f"{stripe} needs {stripe.code.k} good shards, and has {good}"
-        if good + len(failed) >= stripe.code.k:
-            index, cause = min(failed.items())
-            return UnavailableError(
-                f"{shortage} without {name_nodes(failed)}. Node {index} {cause}"
-            )
-        return DataLostError(f"{shortage}. Put the object again from another source")
-
-
-def _lagging(meters: dict[int, Meter]) -> set[int]:
-    now = time.monotonic()
-    rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in meters.values()]
-    floor = max(_SLOWEST_RATE, max(rates, default=0) * _SLOWEST_SHARE)
-    return {
-        index
-        for index, meter in meters.items()
-        if now - min(meter.last_progress, meter.started + meter.arrived / floor) > PATIENCE
-    }

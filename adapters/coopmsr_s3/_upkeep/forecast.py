@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from coopmsr import RepairPlan
 from coopmsr_s3._reports import Cost, Forecast, Problem
-from coopmsr_s3._upkeep.ranges import group_into_requests
+from coopmsr_s3._stripes.ranges import group_into_requests
 
 _MANY_REQUESTS = 20_000  # For one stripe. Two workers take 7,290 for the worst 4+3 cover.
 

@@ -7,16 +7,17 @@ returns with old contents, or a writer that wakes up, from bringing something ba
 import math
 import time
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 
+from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import find_current
 from coopmsr_s3._catalog.full_nodes import noted_full
 from coopmsr_s3._catalog.listings import (
     BOTH_TREES,
     COMMITS,
-    UPLOADS,
+    TRACES,
     KeyListing,
     ListedName,
     look_up,
@@ -24,9 +25,10 @@ from coopmsr_s3._catalog.listings import (
 )
 from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
-from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name, is_of_an_upload
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import GcReport, Problem, Progress
+from coopmsr_s3._upkeep.spent_parts import spent_parts
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
 
 _KEYS_AT_ONCE = 8
@@ -40,6 +42,7 @@ class GarbageCollector:
     dry_run: bool
     keep_replaced: float
     abandon_after: float
+    keep_uploads: float
     _undeletable: dict[int, NodeFailure] = field(default_factory=dict)
 
     def run(self, progress: Progress) -> GcReport:
@@ -52,7 +55,8 @@ class GarbageCollector:
                 "Run `coopmsr repair` first"
             )
         is_there = not roster.is_unlabelled
-        for deleted, kept in map_ahead(self._collect, scan(roster, "", BOTH_TREES), _KEYS_AT_ONCE):
+        listings = scan(roster, "", (*BOTH_TREES, PARTS, UPLOADS))
+        for deleted, kept in map_ahead(self._collect, listings, _KEYS_AT_ONCE):
             is_there = True
             report.deleted += len(deleted)
             report.bytes_deleted += sum(entry.listed.size for entry in deleted)
@@ -72,6 +76,19 @@ class GarbageCollector:
 
     def _collect(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
         """Return what was deleted, and what is not current but had to be kept."""
+        of_versions = [e for e in listing.entries if not is_of_an_upload(e.name.version)]
+        deleted, kept = self._collect_versions(replace(listing, entries=of_versions))
+        if len(of_versions) < len(listing.entries):
+            gone = {entry.name for entry in deleted}
+            spent, unspent = spent_parts(
+                self.roster, listing.key, self.keep_uploads, gone, dry_run=self.dry_run
+            )
+            freed = self._delete(spent)
+            deleted += freed
+            kept += [*unspent, *set(spent).difference(freed)]
+        return deleted, kept
+
+    def _collect_versions(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
         if not _has_leftovers(listing):
             return [], []
         listing = look_up(self.roster, listing.key, BOTH_TREES)
@@ -85,7 +102,7 @@ class GarbageCollector:
         for version, group in groupby(entries_by_version, key=lambda entry: entry.name.version):
             entries = list(group)
             leftovers = [entry for entry in entries if entry.name.kind is not Kind.VOID]
-            ages = [entry.age for entry in listing.of(version, *UPLOADS, *COMMITS)]
+            ages = [entry.age for entry in listing.of(version, *TRACES, *COMMITS)]
             idle = min(ages, default=math.inf) >= self.abandon_after
             committed = bool(listing.of(version, *COMMITS))
             void = len(leftovers) < len(entries)
@@ -111,7 +128,7 @@ class GarbageCollector:
             return False
         # While a mark is fresh, another gc may be about to void this version.
         marks = found.listing.of(current.name.version, Kind.SUSPECT)
-        if found.failures or any(mark.age < _STALE_SUSPECT_SECONDS for mark in marks):
+        if found.failures or any(entry.age < _STALE_SUSPECT_SECONDS for entry in marks):
             return False
         incomplete = found.incomplete_nodes
         # A full node cannot be completed until gc has made room on it.
@@ -126,7 +143,7 @@ class GarbageCollector:
 
     def _spent_marks(self, listing: KeyListing, version: str) -> list[ListedName]:
         suspect = listing.of(version, Kind.SUSPECT)
-        stale = suspect if all(mark.age >= _STALE_SUSPECT_SECONDS for mark in suspect) else []
+        stale = suspect if all(entry.age >= _STALE_SUSPECT_SECONDS for entry in suspect) else []
         # Until the commit is on a quorum, a heartbeat may be what shows it to the next writer.
         on_a_quorum = len(listing.of(version, *COMMITS)) >= self.roster.config.write_quorum
         return stale + (listing.of(version, Kind.HEARTBEAT) if on_a_quorum else [])
@@ -137,8 +154,9 @@ class GarbageCollector:
             return entries
         freed: list[ListedName] = []
         # Shards first: while its manifest remains, a rerun knows that the version is no upload.
-        # Void marks last, and only once all that they cancel is gone.
-        for kinds in (UPLOADS, (*COMMITS, Kind.SUSPECT), (Kind.VOID,)):
+        # Marks that cancel something go last, and only once all of it is gone.
+        records = (*COMMITS, Kind.SUSPECT, Kind.UPLOAD, Kind.PART)
+        for kinds in (TRACES, records, (Kind.VOID, Kind.CLOSED)):
             self._require_every_node()
             due = [entry for entry in entries if entry.name.kind in kinds]
             if Kind.VOID in kinds and len(freed) + len(due) < len(entries):
@@ -170,14 +188,14 @@ def give_up(
     """
     suspect, started = Name(key, version, Kind.SUSPECT), time.time()
     if not again:
-        if not _mark(roster, suspect):
+        if not mark(roster, suspect):
             return False
         listing = look_up(roster, key, BOTH_TREES)
         if _may_count(roster, listing, version, unreadable):
             return False
         if time.time() - started > _VERDICT_SECONDS:
             return False
-    if not _mark(roster, Name(key, version, Kind.VOID)):
+    if not mark(roster, Name(key, version, Kind.VOID)):
         return False
     roster.try_each(lambda node: node.delete(suspect), roster.up)  # The next gc gets any left.
     return True
@@ -195,20 +213,6 @@ def _may_count(
     except (DataLostError, UnavailableError):
         return True
     return bool(current and current.name.version >= version)
-
-
-def _mark(roster: Roster, name: Name) -> bool:
-    """Return whether a quorum has the mark. A node that is full need not."""
-    nodes = [roster.nodes[index] for index in roster.up]
-    writes = [node.pool.submit(node.write, name) for node in nodes]
-    count = 0
-    for node, write in zip(nodes, writes, strict=True):
-        try:
-            write.result()
-            count += 1
-        except NodeFailure as failure:
-            roster.log.add(unreachable(node, failure))
-    return count >= roster.config.write_quorum
 
 
 def _has_leftovers(listing: KeyListing) -> bool:

@@ -11,12 +11,14 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
+from coopmsr_s3._catalog.contents import index_copies
 from coopmsr_s3._catalog.full_nodes import note_full, noted_full, withdraw_note
 from coopmsr_s3._catalog.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
 from coopmsr_s3._catalog.roster import Roster, unreachable
 from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.documents import checksum
+from coopmsr_s3._format.manifests import Extent, Manifest
 from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._node.node import Node
@@ -71,8 +73,8 @@ class Job:
         self._tally = Tally(roster)
         self._forecaster = Forecaster(roster.k, options.merge_gap, options.on_workers)
         self._chances = SecondChances(roster, for_failed_nodes=options.writes)
-        self._open: dict[str, tuple[ObjectSurvey, set[int | None]]] = {}
-        """The objects that have stripes under way, and those stripes' numbers."""
+        self._open: dict[str, tuple[ObjectSurvey, dict[Name, int]]] = {}
+        """The objects that have stripes under way, and those stripes' places in them."""
         self._copying: deque[tuple[ObjectSurvey, dict[int, Future[None]]]] = deque()
         self._were_blank: set[int] = set()
         self._were_incomplete: set[int] = set()
@@ -150,7 +152,8 @@ class Job:
         if not found.stripes:
             self._close_object(found)
             return []
-        self._open[found.listing.key] = (found, set(range(len(found.stripes))))
+        places = {state.stripe.name: place for place, state in enumerate(found.stripes)}
+        self._open[found.listing.key] = (found, places)
         needy = []
         for state in found.stripes:
             plan = state.plan() if options.writes or options.forecasts else None
@@ -167,10 +170,9 @@ class Job:
             self._forecaster.add(forecast, plan)
         self._tally.add_work(state)
         self._progress(1)
-        key, number = state.stripe.name.key, state.stripe.name.number or 0
+        key = state.stripe.name.key
         found, unfinished = self._open[key]
-        found.stripes[number] = state  # A worker sends back a copy.
-        unfinished.remove(number)
+        found.stripes[unfinished.pop(state.stripe.name)] = state  # A worker sends back a copy.
         if not unfinished:
             self._close_object(self._open.pop(key)[0])
 
@@ -192,6 +194,7 @@ class Job:
         quorum = roster.config.write_quorum
         if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
             return {}
+        unmended = self._copy_indexes(found, current.manifest) if current.manifest else set()
         content = current.manifest.dump() if current.manifest else b""
         commits = [copies[0].name for copies in found.listing.commits]
         passed_over = [name for name in commits if name.version > current.name.version]
@@ -202,8 +205,33 @@ class Job:
                 node.write(Name(name.key, name.version, Kind.HEARTBEAT))
             node.write(current.name, content)
 
-        nodes = [roster.nodes[index] for index in found.lacking & self._scope]
+        nodes = [roster.nodes[index] for index in (found.lacking - unmended) & self._scope]
         return {node.index: node.pool.submit(write, node) for node in nodes}
+
+    def _copy_indexes(self, found: ObjectSurvey, manifest: Manifest) -> set[int]:
+        """Each is read again, since all would not fit in memory. Return the nodes left without."""
+        roster, failed = self._roster, set[int]()
+
+        def copy(extent: Extent) -> None:
+            lacking = found.lacking_indexes[extent]
+            if not (targets := (lacking - failed) & self._scope):
+                return
+            if not (
+                index := index_copies(roster, manifest, extent).read_any({*roster.up} - lacking)
+            ):
+                failed.update(targets)
+                return
+            for node in (roster.nodes[target] for target in targets):
+                try:
+                    node.pool.submit(node.write, index.name, index.dump()).result()
+                except NodeFailure as failure:
+                    failed.add(node.index)
+                    found.silent[node.index] = failure.copy()
+                    roster.log.add(unreachable(node, failure))
+
+        if found.lacking_indexes:
+            list(map_ahead(copy, found.lacking_indexes, _SURVEYS_AT_ONCE))
+        return failed
 
     def _conclude(self, found: ObjectSurvey, copies: dict[int, Future[None]]) -> None:
         roster, current = self._roster, found.current

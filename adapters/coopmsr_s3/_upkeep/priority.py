@@ -22,7 +22,8 @@ def worst_objects_first(listings: Iterable[KeyListing]) -> Iterator[KeyListing]:
         version = listing.commits[0][0].name.version if listing.commits else ""
         shards = listing.of(version, Kind.SHARD)
         counts = Counter(entry.name.number for entry in shards)
-        fewest = min(counts.values(), default=len(listing.answered))
+        # The shards of a multipart object are not listed here, so its manifests stand for them.
+        fewest = min(counts.values(), default=len(listing.holders))
         weight = max(len(counts), len(listing.entries) // (2 * len(listing.answered) + 1), 1)
         holders = sorted({entry.node for entry in shards})
         heapq.heappush(waiting, (fewest, holders, arrival, weight, listing))

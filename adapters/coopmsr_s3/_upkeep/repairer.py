@@ -17,9 +17,9 @@ from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter, Throttle
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import DownloadPause, MemoryBudget
-from coopmsr_s3._objects.shards import misplaced, read_verified, reconstruct_verified, shard_problem
 from coopmsr_s3._reports import Problem
-from coopmsr_s3._upkeep.ranges import download
+from coopmsr_s3._stripes.ranges import download
+from coopmsr_s3._stripes.shards import misplaced, read_verified, reconstruct_verified, shard_problem
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
 STRIPES_AT_ONCE = 16

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from coopmsr import RepairPlan
 from coopmsr_s3._errors import NodeFailure
-from coopmsr_s3._format.documents import Stripe
+from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._reports import Health, Problem
 
 

@@ -1,18 +1,22 @@
 """Compares what the listings show of an object with what its manifest says should be there."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from coopmsr_s3._catalog.current import CurrentVersion, find_current, verify_copies
-from coopmsr_s3._catalog.listings import COMMITS, KeyListing, ListedName
+from coopmsr_s3._catalog.contents import holdings, index_copies
+from coopmsr_s3._catalog.copies import Copies
+from coopmsr_s3._catalog.current import Commit, find_current
+from coopmsr_s3._catalog.listings import COMMITS, KeyListing
 from coopmsr_s3._catalog.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
-from coopmsr_s3._format.documents import Manifest
-from coopmsr_s3._format.names import Kind
+from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
+from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._node.bucket import ListedObject
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import RangeIgnored
-from coopmsr_s3._objects.shards import bad_shard
+from coopmsr_s3._node.node import Node, RangeIgnored
 from coopmsr_s3._reports import Health, Problem, worst
+from coopmsr_s3._stripes.shards import bad_shard
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
 
@@ -23,11 +27,14 @@ class ObjectSurvey:
     listing: KeyListing
     silent: dict[int, NodeFailure]
     """The nodes of which it is not known whether they have a good manifest or tombstone."""
-    current: CurrentVersion | None = None
+    current: Commit | None = None
     error: DataLostError | UnavailableError | None = None
     stripes: list[StripeState] = field(default_factory=list)
     lacking: set[int] = field(default_factory=set)
-    """The nodes that answered and have no good copy of the manifest or tombstone."""
+    """The nodes that answered and have no good copy of the manifest or tombstone, or of an
+    index.
+    """
+    lacking_indexes: dict[Extent, set[int]] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
 
     @property
@@ -85,11 +92,8 @@ def survey(
     absent = set(listing.answered) - {entry.node for entry in current.copies}
     found.lacking = set(absent)
     if current.manifest:
-        verify_copies(roster, current, every=deep)
-        found.lacking |= current.damaged.keys()
-        found.problems += current.problems(roster)
         absent |= _add_stripes(roster, found, current.manifest, scope, deep)
-        found.silent |= {i: _why(roster, i) for i in current.unread - current.damaged.keys()}
+        _verify(roster, found, current.read, {e.node: e.listed for e in current.copies}, deep)
     if absent:
         what = "parts of" if current.manifest else "the deletion of"
         text = f"{what} {listing.key!r}: missing on {name_nodes(absent)}"
@@ -101,36 +105,69 @@ def _why(roster: Roster, index: int) -> NodeFailure:
     return roster.down.get(index) or NodeFailure("failed a request")
 
 
+def _verify(
+    roster: Roster,
+    found: ObjectSurvey,
+    copies: Copies[Any],
+    listed: dict[int, ListedObject],
+    deep: bool,
+) -> None:
+    copies.verify(listed, every=deep)
+    found.lacking |= copies.damaged.keys()
+    found.problems += copies.problems()
+    found.silent |= {i: _why(roster, i) for i in copies.unread - copies.damaged.keys()}
+
+
 def _add_stripes(
     roster: Roster, found: ObjectSurvey, manifest: Manifest, scope: frozenset[int], deep: bool
 ) -> set[int]:
-    """Return the nodes on which a shard is missing."""
-    shards = {(e.name.number, e.node): e for e in found.listing.of(manifest.version, Kind.SHARD)}
-    missing = set()
-    for index in range(len(manifest.constructions)):
-        stripe = manifest.stripe(index)
-        expected = stripe.shard_size
-        state = StripeState(stripe, scope, set(), dict(found.silent), needs_audit=deep)
-        for node in sorted(found.listing.answered):
-            if not (shard := shards.get((index, node))):
-                state.bad.add(node)
-                missing.add(node)
-            elif shard.listed.size != expected:
-                state.bad.add(node)
-                why = f"has {shard.listed.size} bytes instead of {expected}"
-                found.problems.append(bad_shard(roster.nodes[node], stripe, why))
-            elif shard.listed.archive_class and (failure := _try_reading(roster, shard)):
-                state.unreachable[node] = failure
-                found.problems.append(unreachable(roster.nodes[node], failure))
+    """Return the nodes on which a shard or an index is missing."""
+    listing = holdings(roster, found.listing, manifest)
+    found.silent |= {i: _why(roster, i) for i in found.listing.answered - listing.answered}
+    held, silent = listing.by_name, dict(found.silent)
+    missing: set[int] = set()
+
+    def stripes() -> Iterator[Stripe]:
+        yield from manifest.stripes()
+        for extent in manifest.extents():
+            copies, listed = index_copies(roster, manifest, extent), held.get(extent.name, {})
+            if not (index := copies.read_any(listed)):
+                found.error = copies.failure(bool(silent))
+                continue
+            _verify(roster, found, copies, listed, deep)
+            absent = listing.answered - listed.keys()
+            missing.update(absent)
+            if lacking := set(absent).union(copies.damaged):
+                found.lacking_indexes[extent] = lacking
+                found.lacking |= lacking
+            yield from index.stripes()
+
+    for stripe in stripes():
+        expected, shards = stripe.shard_size, held.get(stripe.name, {})
+        # Whole shards are all that upkeep verifies, and the tables of a terabyte are large.
+        state = StripeState(
+            replace(stripe, table=b""), scope, set(), dict(silent), needs_audit=deep
+        )
+        for index in sorted(listing.answered):
+            node, shard = roster.nodes[index], shards.get(index)
+            if not shard:
+                state.bad.add(index)
+                missing.add(index)
+            elif shard.size != expected:
+                state.bad.add(index)
+                why = f"has {shard.size} bytes instead of {expected}"
+                found.problems.append(bad_shard(node, stripe, why))
+            elif shard.archive_class and (failure := _try_reading(node, stripe.name, expected)):
+                state.unreachable[index] = failure
+                found.problems.append(unreachable(node, failure))
         found.stripes.append(state)
     return missing
 
 
-def _try_reading(roster: Roster, shard: ListedName) -> NodeFailure | None:
+def _try_reading(node: Node, name: Name, size: int) -> NodeFailure | None:
     """A listing shows an archive's class also while the object is restored."""
-    node, first_byte = roster.nodes[shard.node], memoryview(bytearray(1))
     try:
-        node.read_shard(shard.name, shard.listed.size, [(0, 1)], first_byte, Meter())
+        node.read_shard(name, size, [(0, 1)], memoryview(bytearray(1)), Meter())
     except NodeFailure as failure:
         return failure.copy()
     except (Damaged, RangeIgnored):

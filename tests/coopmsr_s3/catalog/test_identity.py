@@ -3,7 +3,7 @@
 import pytest
 
 from coopmsr_s3 import ConfigError, UnavailableError
-from coopmsr_s3._format.documents import Manifest
+from coopmsr_s3._format.manifests import Manifest
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import content
 

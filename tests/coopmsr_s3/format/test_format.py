@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from coopmsr_s3._errors import Damaged, NodeFailure
-from coopmsr_s3._format.documents import MAX_MANIFEST_SIZE, MAX_SHARDS, Manifest, checksum
+from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE, checksum
+from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest
 from coopmsr_s3._format.names import Kind, Name, parse_name, stem_of_prefix
 from tests.coopmsr_s3 import proxy as faults
 
@@ -163,5 +164,5 @@ def test_the_largest_manifest_that_put_allows_can_be_read():
     stripes = MAX_SHARDS // 2
     lists = {"constructions": ["rs"] * stripes, "checksums": ["0" * 32] * MAX_SHARDS}
     stored = Manifest(**{**FIELDS, **lists, "k": 1, "m": 1, "size": stripes * 4096}).dump()
-    assert len(stored) <= MAX_MANIFEST_SIZE
+    assert len(stored) <= MAX_DOCUMENT_SIZE
     assert Manifest.load(stored).stripe(stripes - 1).size == 4096

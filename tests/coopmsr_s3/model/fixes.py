@@ -3,10 +3,9 @@
 import copy
 import math
 
-from coopmsr_s3._catalog import current
+from coopmsr_s3._catalog import commits, current
 from coopmsr_s3._catalog.listings import look_up
 from coopmsr_s3._catalog.roster import Roster
-from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._upkeep import gc
 
@@ -23,8 +22,8 @@ def trusting_refilled_nodes(roster, holders=(), has_witnesses=Roster.has_witness
 
 WITHOUT = {
     "a source must not change": (Source, "require_unchanged", always(None)),
-    "a writer looks for traces": (writing, "_list_for_writing", look_up),
-    "a low version is written again": (writing, "_is_highest", always(True)),
+    "a writer looks for traces": (commits, "list_for_writing", look_up),
+    "a low version is written again": (commits, "is_highest", always(True)),
     "a failed write is passed over": (current, "_are_not_restored", always(False)),
     "an empty node is no witness": (Roster, "has_witnesses", always(True)),
     "nor one that is being refilled": (Roster, "has_witnesses", trusting_refilled_nodes),

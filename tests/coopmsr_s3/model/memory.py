@@ -35,7 +35,7 @@ class MemoryBucket:
         sent = span and (first, min(end, len(content)))
         yield Body(sent, len(content), io.BytesIO(content[first:end]).readinto)
 
-    def list_page(self, prefix, after, token, watch):
+    def list_page(self, prefix, after, token, watch, limit=None):
         paths = sorted(p for p in self._objects if p.startswith(prefix) and p > (token or after))
         page = paths[: self._page_size]
         return Page([self._objects[p][1] for p in page], page[-1] if page != paths else None)

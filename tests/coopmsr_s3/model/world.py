@@ -10,11 +10,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from coopmsr_s3._catalog import commits
 from coopmsr_s3._format import names
 from coopmsr_s3._format.names import LABEL, REFILL_NOTE, Kind, parse_name
 from coopmsr_s3._node import threads
 from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
-from coopmsr_s3._objects import writing
 
 EPOCH = 1_800_000_000
 STAGES = ("commit", "shard", "mark", "list", "read", "delete", "label")
@@ -87,7 +87,7 @@ class World:
                 patch.setattr(module, "wait", _wait)
             patch.setattr(names, "secrets", self)
             patch.setattr(threads.Pool, "submit", _RanAtOnce)
-            patch.setattr(writing, "start_thread", lambda _: SimpleNamespace(join=ignore))
+            patch.setattr(commits, "start_thread", lambda _: SimpleNamespace(join=ignore))
             yield
 
 
@@ -180,7 +180,7 @@ class FailingBucket:
             raise AttemptFailed(Trouble.UNREADABLE, "answered 500")
         return self.inner.read(path, span, watch)
 
-    def list_page(self, prefix, after, token, watch):
+    def list_page(self, prefix, after, token, watch, limit=None):
         _fail_if(self._arrive("list"))
         objects, token = self.inner.list_page(prefix, after, token, watch)
         return Page([o._replace(written=self.held[o.path].written) for o in objects], token)

@@ -7,7 +7,7 @@ from io import BytesIO
 import pytest
 
 from coopmsr_s3 import UnavailableError
-from coopmsr_s3._objects import writing
+from coopmsr_s3._catalog import commits
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -123,7 +123,7 @@ def test_an_archives_storage_class_is_named(site, is_restored):
 
 def test_an_upload_after_a_heartbeat_waits_for_no_interim_answer(site, monkeypatch):
     """A client that sends Expect can take the answer to an empty PUT for that to the next."""
-    monkeypatch.setattr(writing, "HEARTBEAT_SECONDS", 0.05)
+    monkeypatch.setattr(commits, "HEARTBEAT_SECONDS", 0.05)
 
     def wait_for_a_beat(_):
         site.proxy.wait_for(lambda: any(r.name.endswith(".alive") for r in site.proxy.writes))

@@ -6,7 +6,8 @@ import threading
 import pytest
 
 from coopmsr_s3 import DataLostError, NotFoundError
-from coopmsr_s3._format.documents import MAX_MANIFEST_SIZE, Manifest
+from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE
+from coopmsr_s3._format.manifests import Manifest
 from tests.coopmsr_s3.site import content
 
 DATA = content(60_000)
@@ -132,7 +133,7 @@ def test_one_good_manifest_is_enough(site, whole, kind):
         "flipped": good.replace(b'"k":4', b'"k":5'),
         "cut": good[:-20],
         "foreign": site.read(0, site.manifest("other")),
-        "oversized": good + bytes(MAX_MANIFEST_SIZE),
+        "oversized": good + bytes(MAX_DOCUMENT_SIZE),
     }[kind]
     damaged = {3} if kind == "oversized" else {0, 1, 2, 3, 5, 6}
     for node in damaged:

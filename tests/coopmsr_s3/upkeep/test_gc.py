@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from coopmsr_s3 import StoreError, UnavailableError
-from coopmsr_s3._objects import writing
+from coopmsr_s3._catalog import commits
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -79,7 +79,7 @@ def test_an_upload_in_flight_is_kept(site):
 
 def test_an_upload_whose_source_is_silent_shows_that_it_lives(new_site, monkeypatch):
     site = new_site(k=2, m=1, construction="rs")
-    monkeypatch.setattr(writing, "HEARTBEAT_SECONDS", 0.2)
+    monkeypatch.setattr(commits, "HEARTBEAT_SECONDS", 0.2)
     reader, writer = os.pipe()
     with ThreadPoolExecutor() as pool, open(reader, "rb") as source:
         upload = pool.submit(site.store.put, source, "file")

@@ -4,24 +4,34 @@ from collections.abc import Mapping, Sequence
 
 from coopmsr_s3._catalog.roster import unreachable
 from coopmsr_s3._errors import Absent, Damaged, DataLostError, NodeFailure, Unreadable
-from coopmsr_s3._format.documents import Stripe, checksum
+from coopmsr_s3._format.documents import checksum
+from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._reports import Problem
+
+BAD_CHECKSUM = "fails its checksum"
 
 
 def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
     """Return which shard of the stripe the node holds, normally its own, and that shard."""
     shard = allocate(stripe.shard_size)
     node.read_shard(stripe.name, len(shard), [(0, len(shard))], shard, meter)
+    try:
+        return identify(node, stripe, shard), shard
+    finally:
+        del shard  # An error's traceback would keep it.
+
+
+def identify(node: Node, stripe: Stripe, shard: memoryview) -> int:
     digest = checksum(shard)
-    if digest == stripe.checksums[node.index]:
-        return node.index, shard
-    if digest in stripe.checksums:
-        return stripe.checksums.index(digest), shard
     del shard
-    raise Damaged("fails its checksum")
+    if digest == stripe.checksums[node.index]:
+        return node.index
+    if digest in stripe.checksums:
+        return stripe.checksums.index(digest)
+    raise Damaged(BAD_CHECKSUM)
 
 
 def reconstruct_verified(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
 
 from coopmsr_s3._errors import Damaged, NodeFailure
-from coopmsr_s3._format.documents import Stripe
+from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Cancelled, Meter
 from coopmsr_s3._node.node import Node, Range, RangeIgnored

@@ -1,0 +1,1 @@
+"""put, get and rm of many objects at once."""

@@ -1,0 +1,118 @@
+"""put -r."""
+
+import os
+import stat
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.contents import has_its_shards
+from coopmsr_s3._catalog.current import read_commit
+from coopmsr_s3._catalog.labelling import label_nodes
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName
+from coopmsr_s3._errors import StoreError
+from coopmsr_s3._folders import files
+from coopmsr_s3._folders.batch import Batch, failure
+from coopmsr_s3._format.names import check_key
+from coopmsr_s3._objects import writing
+from coopmsr_s3._objects.listing import current_objects
+from coopmsr_s3._objects.source import open_source
+from coopmsr_s3._reports import FileResult, FolderReport
+
+
+class _File(NamedTuple):
+    key: str
+    path: str
+    stored: tuple[KeyListing, list[ListedName]] | None = None
+
+
+def put_folder(batch: Batch, folder: str) -> FolderReport:
+    top = _sorted_entries(folder)
+    if not batch.dry_run:
+        with commits.writing(batch.roster, "put"):
+            label_nodes(batch.roster, upgrade=True)
+
+    def work(item: _File | FileResult) -> FileResult:
+        if isinstance(item, FileResult):
+            return item
+        try:
+            return _put_file(batch, item)
+        except (StoreError, OSError) as error:
+            return failure(item.key, item.path, error)
+
+    return batch.run(work, _with_objects(batch, _walk(top, batch.prefix)))
+
+
+def _sorted_entries(folder: str) -> list[os.DirEntry[str]]:
+    """In the reverse order of the keys that they lead to."""
+    with os.scandir(folder) as entries:
+        return sorted(
+            entries, key=lambda e: e.name + "/" * e.is_dir(follow_symlinks=False), reverse=True
+        )
+
+
+def _walk(top: list[os.DirEntry[str]], prefix: str) -> Iterator[_File | FileResult]:
+    unvisited = [(prefix + entry.name, entry) for entry in top]
+    while unvisited:
+        key, entry = unvisited.pop()
+        try:
+            if entry.is_file(follow_symlinks=False):
+                yield _File(key, entry.path)
+            elif not entry.is_dir(follow_symlinks=False):
+                kind = "a symbolic link" if entry.is_symlink() else "a special file"
+                yield FileResult(key, entry.path, "skipped", reason=kind)
+            elif inner := _sorted_entries(entry.path):
+                unvisited += [(f"{key}/{child.name}", child) for child in inner]
+            else:
+                yield FileResult(key, entry.path, "skipped", reason="an empty folder")
+        except OSError as error:
+            yield failure(key, entry.path, error)
+
+
+def _with_objects(
+    batch: Batch, items: Iterator[_File | FileResult]
+) -> Iterator[_File | FileResult]:
+    objects = current_objects(batch.roster, batch.prefix, BOTH_TREES)
+    stored = next(objects, None)
+    for item in items:
+        if isinstance(item, _File):
+            while stored and stored[0].key < item.key:
+                stored = next(objects, None)
+            if stored and stored[0].key == item.key:
+                item = item._replace(stored=stored)
+        yield item
+
+
+def _put_file(batch: Batch, item: _File) -> FileResult:
+    check_key(item.key)
+    with files.open_regular(item.path) as file, open_source(file) as source:
+        status = os.fstat(file.fileno())
+        if not stat.S_ISREG(status.st_mode):
+            return FileResult(item.key, item.path, "skipped", reason="a special file")
+        if item.stored and _is_stored(batch, file, status, *item.stored):
+            return FileResult(item.key, item.path, "unchanged", status.st_size)
+        if not batch.dry_run:
+            metadata = files.time_as_metadata(status)
+            with batch.room_for(status.st_size):
+                writing.put(batch.new_roster(), item.key, source, metadata, batch.progress)
+    return FileResult(item.key, item.path, "done", status.st_size)
+
+
+def _is_stored(
+    batch: Batch,
+    file: BinaryIO,
+    status: os.stat_result,
+    listing: KeyListing,
+    copies: list[ListedName],
+) -> bool:
+    """A write that failed may be readable, and is still not as safe as one that succeeded."""
+    roster = batch.roster
+    if copies[0].name.number != status.st_size or len(copies) < roster.config.write_quorum:
+        return False
+    manifest = read_commit(roster, copies).manifest
+    return bool(
+        manifest
+        and files.time_in(manifest.metadata) == status.st_mtime_ns
+        and has_its_shards(roster, listing, manifest)
+        and files.has_content(file, manifest) is not False
+    )

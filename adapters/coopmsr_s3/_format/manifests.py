@@ -1,0 +1,190 @@
+"""What describes an object's stripes: its manifest, and for a large one its indexes."""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field, model_validator
+from typing_extensions import Self
+
+from coopmsr import Code
+from coopmsr_s3._format.blocks import Grid, block_size
+from coopmsr_s3._format.documents import Document, Hex, PartVersion, StripeSize
+from coopmsr_s3._format.names import (
+    MAX_PARTS,
+    Kind,
+    Name,
+    is_of_an_upload,
+    manifest_name,
+    part_number,
+)
+
+MAX_SHARDS = 1_000_000  # Of one object.
+_INDEX_SIZE = 64 << 10
+
+Construction = Literal["paper", "cover", "compact", "rs", "mesh"]
+
+
+@dataclass(frozen=True)
+class Stripe:
+    """All that is needed to read, verify or rebuild the shards of one stripe."""
+
+    name: Name
+    code: Code
+    size: int
+    checksums: tuple[str, ...]
+    table: bytes = field(default=b"", repr=False)
+    """The digests of its grid. Without them, only whole shards can be verified."""
+
+    @property
+    def shard_size(self) -> int:
+        return self.code.shard_size(self.size)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.code, self.size)
+
+    def __str__(self) -> str:
+        version = self.name.version
+        part = f"part {part_number(version)} of " if is_of_an_upload(version) else ""
+        return f"stripe {self.name.number} of {part}{self.name.key!r}"
+
+
+def stripes_per_index(k: int, m: int, stripe_size: int) -> int:
+    """So that an index has about 64 KiB. This is part of the format."""
+    return max(1, _INDEX_SIZE // (35 * (k + m) + 22 * (stripe_size // block_size(k)) + 16))
+
+
+class Extent(NamedTuple):
+    """The bytes of an object that one index describes."""
+
+    name: Name
+    offset: int
+    size: int
+
+
+class Stripes(Document):
+    """A run of stripes. `checksums` runs through stripes, then nodes."""
+
+    key: str
+    version: str
+    size: int = Field(ge=0)
+    k: int = Field(ge=1, le=255)
+    m: int = Field(ge=1, le=255)
+    stripe_size: StripeSize
+    constructions: list[Construction] = Field(max_length=MAX_SHARDS, fail_fast=True)
+    checksums: list[Hex] = Field(max_length=MAX_SHARDS, fail_fast=True)
+    tables: list[str] = Field(default=[], max_length=MAX_SHARDS, fail_fast=True)
+
+    @model_validator(mode="after")
+    def _require_consistency(self) -> Self:
+        count = self._count_stripes()
+        if (len(self.constructions), len(self.checksums)) != (count, count * (self.k + self.m)):
+            raise ValueError("the lists do not match the size")
+        for construction in set(self.constructions):
+            Code(self.k, self.m, construction=construction)
+        if self.tables and (
+            len(self.tables) != count
+            or any(len(stripe.table) != stripe.grid.table_size for stripe in self.stripes())
+        ):
+            raise ValueError("the tables do not match the stripes")
+        return self
+
+    def stripe(self, position: int) -> Stripe:
+        n = self.k + self.m
+        return Stripe(
+            Name(self.key, self.version, Kind.SHARD, self._first_stripe() + position),
+            Code(self.k, self.m, construction=self.constructions[position]),
+            min(self.stripe_size, self.size - position * self.stripe_size),
+            tuple(self.checksums[position * n : (position + 1) * n]),
+            base64.b64decode(self.tables[position], validate=True) if self.tables else b"",
+        )
+
+    def stripes(self) -> Iterator[Stripe]:
+        return map(self.stripe, range(len(self.constructions)))
+
+    def _count_stripes(self) -> int:
+        return -(-self.size // self.stripe_size)
+
+    def _first_stripe(self) -> int:
+        return 0
+
+
+class Index(Stripes):
+    """Some stripes of a version or of a part, from the `first` on."""
+
+    title = "index"
+    version: Hex | PartVersion
+    first: int = Field(ge=0)
+
+    @property
+    def name(self) -> Name:
+        return Name(self.key, self.version, Kind.INDEX, self.first)
+
+    def _first_stripe(self) -> int:
+        return self.first
+
+
+class Manifest(Stripes):
+    """Describes one version of an object. If it has `parts`, each a version and a size, then their
+    indexes describe its stripes.
+    """
+
+    title = "manifest"
+    version: Hex
+    parts: list[tuple[Hex | PartVersion, Annotated[int, Field(ge=0)]]] = Field(
+        default=[], max_length=MAX_PARTS, fail_fast=True
+    )
+    etag: str | None = Field(default=None, pattern=r"^[0-9a-f]{32}(-[1-9][0-9]{0,4})?$")
+    metadata: dict[str, str] = Field(default={})
+
+    @model_validator(mode="after")
+    def _require_whole_parts(self) -> Self:
+        if self.parts and sum(size for _, size in self.parts) != self.size:
+            raise ValueError("the parts do not match the size")
+        versions = {version for version, _ in self.parts}
+        if len(versions) < len(self.parts) or not (
+            versions == {self.version} or all(map(is_of_an_upload, versions))
+        ):
+            raise ValueError("the parts are not the object's own")
+        stripes = sum(-(-size // self.stripe_size) for _, size in self.parts)
+        if stripes * (self.k + self.m) > MAX_SHARDS:
+            raise ValueError("the parts have too many shards")
+        return self
+
+    @property
+    def name(self) -> Name:
+        return manifest_name(self.key, self.version, self.size, self.etag)
+
+    @property
+    def is_multipart(self) -> bool:
+        return bool(self.parts) and is_of_an_upload(self.parts[0][0])
+
+    def extents(self) -> Iterator[Extent]:
+        offset = 0
+        span = stripes_per_index(self.k, self.m, self.stripe_size) * self.stripe_size
+        for version, size in self.parts:
+            for start in range(0, size, span):
+                name = Name(self.key, version, Kind.INDEX, start // self.stripe_size)
+                yield Extent(name, offset + start, min(span, size - start))
+            offset += size
+
+    def shard_names(self) -> Iterator[Name]:
+        for version, size in self.parts or [(self.version, self.size)]:
+            for number in range(-(-size // self.stripe_size)):
+                yield Name(self.key, version, Kind.SHARD, number)
+
+    def _count_stripes(self) -> int:
+        return 0 if self.parts else super()._count_stripes()
+
+
+class _Manifest1(Manifest):
+    format = 1
+
+    @model_validator(mode="after")
+    def _refuse_what_came_later(self) -> Self:
+        later = self.model_fields_set & {"tables", "parts", "etag", "metadata"}
+        if later or "mesh" in self.constructions:
+            raise ValueError("this came with format 2")
+        return self

@@ -1,0 +1,75 @@
+"""ls, of objects and of versions."""
+
+from collections.abc import Iterator, Sequence
+
+from coopmsr_s3._catalog.contents import has_its_shards
+from coopmsr_s3._catalog.current import current_copies, read_commit
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName, modified, scan
+from coopmsr_s3._catalog.roster import NO_STORE, Roster
+from coopmsr_s3._format.names import MANIFESTS, Kind, has_room_for_etag
+from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._reports import ObjectInfo, Problem, VersionInfo
+
+_KEYS_AT_ONCE = 8
+
+
+def witnessed_scan(
+    roster: Roster, prefix: str, trees: Sequence[str], after: str = "", expected: int | None = None
+) -> Iterator[KeyListing]:
+    """Fails rather than leave a key out."""
+    roster.call_roll(enough=roster.config.write_quorum)
+    roster.require_witnesses("ls")
+    is_there = not roster.is_unlabelled
+    for listing in scan(roster, prefix, trees, after, expected):
+        is_there = True
+        roster.require_witnesses("ls")
+        yield listing
+    roster.require_witnesses("ls")
+    if not is_there:
+        roster.log.add(Problem("unavailable", NO_STORE))
+
+
+def current_objects(
+    roster: Roster, prefix: str, trees: Sequence[str], after: str = "", expected: int | None = None
+) -> Iterator[tuple[KeyListing, list[ListedName]]]:
+    """Each key that has an object, and the copies of its manifest."""
+    for listing in witnessed_scan(roster, prefix, trees, after, expected):
+        copies = current_copies(roster, listing)
+        roster.require_witnesses("ls")
+        if copies and copies[0].name.kind is Kind.MANIFEST:
+            yield listing, copies
+
+
+def list_objects(
+    roster: Roster, prefix: str, after: str = "", expected: int | None = None
+) -> Iterator[ObjectInfo]:
+    for _, copies in current_objects(roster, prefix, (MANIFESTS,), after, expected):
+        key, version, _, size, etag = copies[0].name
+        if not (etag or has_room_for_etag(key)):
+            manifest = read_commit(roster, copies).manifest
+            etag = manifest.etag if manifest else None
+        yield ObjectInfo(key, size or 0, modified(copies), version=version, etag=etag)
+
+
+def list_versions(roster: Roster, prefix: str) -> Iterator[VersionInfo]:
+    def is_readable(listing: KeyListing, copies: list[ListedName]) -> bool:
+        if copies[0].name.kind is Kind.TOMBSTONE:
+            return True
+        commit = read_commit(roster, copies)
+        if not commit.manifest:
+            return bool(commit.read.unread)
+        return has_its_shards(roster, listing, commit.manifest)
+
+    def versions(listing: KeyListing) -> list[VersionInfo]:
+        if not (current := current_copies(roster, listing)):
+            return []
+        top = current[0].name.version
+        older = [c for c in listing.commits if c[0].name.version < top and is_readable(listing, c)]
+        return [
+            VersionInfo(name.key, name.version, name.number, modified(copies), copies is current)
+            for copies in (current, *older)
+            for name in [copies[0].name]
+        ]
+
+    for found in map_ahead(versions, witnessed_scan(roster, prefix, BOTH_TREES), _KEYS_AT_ONCE):
+        yield from found

@@ -1,0 +1,212 @@
+"""Multipart uploads. The manifest that completes one points at its parts, where they lie."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime, timezone
+from itertools import chain, pairwise
+
+from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.copies import Copies
+from coopmsr_s3._catalog.labelling import label_nodes
+from coopmsr_s3._catalog.listings import KeyListing, ListedName, look_up, modified
+from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
+from coopmsr_s3._format import names
+from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
+from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest
+from coopmsr_s3._format.names import MAX_PARTS, PARTS, UPLOADS, Kind, Name
+from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._objects.body import BodyWriter, describe
+from coopmsr_s3._objects.listing import witnessed_scan
+from coopmsr_s3._objects.source import PathOrFile, open_source
+from coopmsr_s3._reports import PartInfo, Receipt, UploadInfo
+
+_RECORDS_AT_ONCE = 16
+
+
+def begin(roster: Roster, key: str, metadata: dict[str, str]) -> str:
+    with commits.writing(roster, "an upload"):
+        label_nodes(roster, upgrade=True)
+        upload = names.new_upload(roster.time)
+        record = UploadRecord(
+            key=key,
+            version=names.upload_version(upload),
+            stripe_size=roster.config.code.stripe_size,
+            metadata=metadata,
+        )
+        commits.write_to_quorum(roster, record.name, record.dump(), "an upload")
+    return upload
+
+
+def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo]:
+    for listing in witnessed_scan(roster, prefix, (UPLOADS,), after):
+        begun = {entry.name.version for entry in listing.entries if entry.name.kind is Kind.UPLOAD}
+        for version in sorted(begun):
+            if copies := _if_open(listing, version):
+                yield UploadInfo(listing.key, names.upload_of(version), modified(copies))
+
+
+class Upload:
+    """An object that arrives in parts: in any order, at once, and from any process. Each method
+    raises NotFoundError once the upload is completed, aborted or collected.
+    """
+
+    def __init__(self, new_roster: Callable[[], Roster], key: str, id: str) -> None:
+        self.key = key
+        self.id = id
+        self._new_roster = new_roster
+        if not names.is_upload_id(id):
+            raise self._not_found()
+        self._version = names.upload_version(id)
+
+    def metadata(self) -> Mapping[str, str]:
+        """As given when the upload began."""
+        roster = self._new_roster()
+        return self._read_record(roster, self._list_as_reader(roster, self._version)).metadata
+
+    def put_part(
+        self,
+        number: int,
+        source: PathOrFile,
+        *,
+        metadata: Mapping[str, str] | None = None,
+        md5: str | None = None,
+    ) -> PartInfo:
+        """Store part 1 to 10,000, in place of any with that number. `metadata` is the part's own,
+        and is taken once the source has ended.
+        """
+        if not 1 <= number <= MAX_PARTS:
+            raise ArgumentError(f"parts are numbered from 1 to {MAX_PARTS}, not {number}")
+        roster = self._new_roster()
+        with commits.writing(roster, "put"), open_source(source, md5) as opened:
+            record = self._read_record(roster, self._list_as_writer(roster, self._version))
+            label_nodes(roster, upgrade=True)
+            earlier = self._list_as_writer(roster, names.part_prefix(self.id, number)).entries
+            version = names.next_part_version(self.id, number, (e.name.version for e in earlier))
+            body = BodyWriter(roster, opened, record.stripe_size)
+            size = body.write(self.key, version, body.fill(lambda _: None))["size"]
+            part = PartRecord(
+                key=self.key,
+                version=version,
+                size=size,
+                etag=opened.md5,
+                metadata=check_metadata(metadata),
+            )
+            commits.write_to_quorum(roster, part.name, part.dump(), "put")
+            self._require_open(self._list_as_writer(roster, self._version))
+        return _describe_part(part, datetime.now(timezone.utc))
+
+    def parts(self, after: int = 0) -> Iterator[PartInfo]:
+        """The last that was stored of each number above `after`, in order."""
+        roster = self._new_roster()
+        listing = self._list_as_reader(roster, self.id)
+        self._require_open(listing)
+        held = listing.by_name
+        latest = {names.part_number(n.version): n for n in sorted(held) if n.kind is Kind.PART}
+
+        def read(name: Name) -> PartInfo:
+            part = Copies(roster, PartRecord, name).require_any(held[name])
+            return _describe_part(part, min(copy.modified for copy in held[name].values()))
+
+        return map_ahead(read, (latest[n] for n in latest if n > after), _RECORDS_AT_ONCE)
+
+    def complete(
+        self, parts: Sequence[PartInfo], *, metadata: Mapping[str, str] | None = None
+    ) -> Receipt:
+        """Make these parts the object, with more `metadata` if need be. No data is copied."""
+        if not parts or any(a.number >= b.number for a, b in pairwise(parts)):
+            raise ArgumentError("an upload needs at least one part, and its parts in order")
+        if any(not p.version.startswith(names.part_prefix(self.id, p.number)) for p in parts):
+            raise ArgumentError("a part belongs to another upload")
+        roster = self._new_roster()
+        with commits.writing(roster, "put"):
+            record = self._read_record(roster, self._list_as_writer(roster, self._version))
+            label_nodes(roster, upgrade=True)
+            version = commits.version_above(roster, commits.list_for_writing(roster, self.key))
+            merged = check_metadata({**record.metadata, **(metadata or {})})
+            manifest = _join(roster, record, version, parts, merged)
+            self._require_parts(roster, manifest)
+            with commits.heartbeat(roster, self.key, version) as beat:
+                # gc closes an upload, then looks for a heartbeat. So one of us sees the other.
+                beat()
+                self._require_open(self._list_as_writer(roster, self._version))
+                commits.commit(roster, manifest.name, manifest.dump())
+            roster.on_each(lambda node: node.write(Name(self.key, self._version, Kind.CLOSED)))
+        return roster.log.receipt(self.key, manifest.size, manifest.etag)
+
+    def abort(self) -> None:
+        """`gc` frees the space of its parts."""
+        roster = self._new_roster()
+        with commits.writing(roster, "abort"):
+            self._require_open(self._list_as_writer(roster, self._version))
+            commits.write_to_quorum(
+                roster, Name(self.key, self._version, Kind.CLOSED), b"", "abort"
+            )
+
+    def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
+        roster.call_roll(enough=roster.config.write_quorum)
+        listing = look_up(roster, self.key, (UPLOADS,), versions)
+        roster.require_witnesses("ls")
+        return listing
+
+    def _list_as_writer(self, roster: Roster, versions: str) -> KeyListing:
+        listing = look_up(roster, self.key, (UPLOADS,), versions)
+        commits.require_quorum(roster, "an upload")
+        return listing
+
+    def _require_open(self, listing: KeyListing) -> list[ListedName]:
+        if not (copies := _if_open(listing, self._version)):
+            raise self._not_found()
+        return copies
+
+    def _read_record(self, roster: Roster, listing: KeyListing) -> UploadRecord:
+        copies = self._require_open(listing)
+        return Copies(roster, UploadRecord, copies[0].name).require_any(e.node for e in copies)
+
+    def _require_parts(self, roster: Roster, manifest: Manifest) -> None:
+        """Nothing repairs a part before it is in an object, so it may have worn away."""
+        found = Counter(e.name for e in look_up(roster, self.key, (PARTS,), self.id).entries)
+        quorum = roster.config.write_quorum
+        for name in chain(manifest.shard_names(), (e.name for e in manifest.extents())):
+            if found[name] < quorum:
+                shortage = (
+                    f"part {names.part_number(name.version)} needs {quorum} nodes, "
+                    f"and is on {found[name]}"
+                )
+                if found[name] + len(roster.down) >= quorum:
+                    raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
+                raise ArgumentError(f"{shortage}. Send it again")
+
+    def _not_found(self) -> NotFoundError:
+        return NotFoundError(f"{self.key!r} has no open upload {self.id!r}")
+
+
+def _if_open(listing: KeyListing, version: str) -> list[ListedName]:
+    """The copies of an upload's record."""
+    return [] if listing.of(version, Kind.CLOSED) else listing.of(version, Kind.UPLOAD)
+
+
+def _describe_part(part: PartRecord, stored: datetime) -> PartInfo:
+    number = names.part_number(part.version)
+    return PartInfo(number, part.size, stored, part.etag, part.metadata, part.version)
+
+
+def _join(
+    roster: Roster,
+    record: UploadRecord,
+    version: str,
+    parts: Sequence[PartInfo],
+    metadata: dict[str, str],
+) -> Manifest:
+    if sum(-(-part.size // record.stripe_size) for part in parts) * len(roster.nodes) > MAX_SHARDS:
+        raise ArgumentError(f"an object has at most {MAX_SHARDS:,} shards. Send larger parts")
+    digests = b"".join(bytes.fromhex(part.etag) for part in parts)
+    fields = describe(roster, record.key, version, record.stripe_size)
+    fields["size"] = sum(part.size for part in parts)
+    return Manifest(
+        **fields,
+        parts=[(part.version, part.size) for part in parts],
+        etag=f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}",
+        metadata=metadata,
+    )

@@ -1,0 +1,61 @@
+"""One GET of a shard or of some of its blocks, whose bytes can be used as they are verified."""
+
+from collections.abc import Callable
+
+from coopmsr_s3._errors import Damaged
+from coopmsr_s3._format.manifests import Stripe
+from coopmsr_s3._node.buffers import allocate
+from coopmsr_s3._node.meter import Meter
+from coopmsr_s3._node.node import Node, ShardBody
+from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
+
+_BLOCKS_AT_ONCE = 4
+
+
+class Download:
+    """Runs on the node's pool, and calls `notify` at each advance and at its end. The `result` is
+    which shard of the stripe the node holds, normally its own.
+    """
+
+    def __init__(
+        self, node: Node, stripe: Stripe, first: int, end: int, notify: Callable[[], None]
+    ) -> None:
+        self.node = node
+        self.meter = Meter(patient=True)
+        self.buffer = allocate(end - first)
+        self.is_whole = end - first == stripe.shard_size
+        self._stripe = stripe
+        self._first = first
+        self._verified = 0
+        self._notify = notify
+        self.result = node.pool.submit(self._run)
+        self.result.add_done_callback(lambda _: notify())
+
+    def verified(self, start: int, end: int) -> memoryview:
+        """As many of these bytes of the shard as are ready."""
+        return self.buffer[: self._verified][start - self._first : end - self._first]
+
+    def _run(self) -> int:
+        stripe, first, size = self._stripe, self._first, len(self.buffer)
+        self.node.stream_shard(
+            stripe.name, stripe.shard_size, first, first + size, self._consume, self.meter
+        )
+        return (
+            self.node.index if self._verified == size else identify(self.node, stripe, self.buffer)
+        )
+
+    def _consume(self, body: ShardBody) -> None:
+        stripe, index, grid = self._stripe, self.node.index, self._stripe.grid
+        # A second attempt must not overwrite what may be in use.
+        body.skip_to(self._first + self._verified)
+        rest = self.buffer[self._verified :]
+        while rest and stripe.table and index < grid.k:
+            run, rest = rest[: _BLOCKS_AT_ONCE * grid.block], rest[_BLOCKS_AT_ONCE * grid.block :]
+            body.fill(run)
+            if not grid.has_blocks(stripe.table, index, self._first + self._verified, run):
+                if self.is_whole:
+                    break  # It may be another node's shard.
+                raise Damaged(BAD_CHECKSUM)
+            self._verified += len(run)
+            self._notify()
+        body.fill(rest)
