@@ -9,6 +9,7 @@ import click
 
 from coopmsr_cli._commands.completion import completion
 from coopmsr_cli._commands.objects import get, ls, put, rm
+from coopmsr_cli._commands.serve import serve
 from coopmsr_cli._commands.swift import swift
 from coopmsr_cli._commands.upkeep import check, gc, init, repair, status
 from coopmsr_cli._demo.command import demo
@@ -66,5 +67,5 @@ def main() -> None:
 
 for command in (put, get, ls, rm, init, status, check, repair, gc):
     main.add_command(command)
-for command in (explain, demo, swift, completion):
+for command in (serve, explain, demo, swift, completion):
     main.add_command(command)

@@ -18,11 +18,16 @@ def warn_of(problem: "Problem") -> None:
     warn(problem.message)
 
 
-@contextmanager
-def open_store(notify: Callable[["Problem"], None] | None = warn_of) -> Iterator["Store"]:
+def config_path() -> str:
     path = click.get_current_context().meta.get("coopmsr.config") or os.getenv("COOPMSR_CONFIG")
     if not path:
         raise Failure("no config. Pass --config FILE, or set COOPMSR_CONFIG", Exit.USAGE)
+    return str(path)
+
+
+@contextmanager
+def open_store(notify: Callable[["Problem"], None] | None = warn_of) -> Iterator["Store"]:
+    path = config_path()
 
     from coopmsr_s3 import Store
 

@@ -1,1 +1,5 @@
-"""An S3 server in front of a store. It uses only the public API of `coopmsr_s3`."""
+"""An S3 server in front of a store. See docs/gateway.md."""
+
+from coopmsr_gateway._server import serve
+
+__all__ = ["serve"]

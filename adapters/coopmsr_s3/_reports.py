@@ -42,7 +42,8 @@ Progress = Callable[[int], None]
 @dataclass(frozen=True)
 class ObjectInfo:
     """`etag` is the MD5 in hex, or S3's form for a multipart upload. Objects of format 1 have
-    none. A listing leaves `metadata` empty.
+    none. `stripe_size` is that of its largest stripe. A listing gives neither that nor
+    `metadata`.
     """
 
     key: str
@@ -51,6 +52,7 @@ class ObjectInfo:
     version: str = field(default="", kw_only=True, compare=False)
     etag: str | None = field(default=None, kw_only=True, compare=False)
     metadata: Mapping[str, str] = field(default_factory=dict, kw_only=True, compare=False)
+    stripe_size: int = field(default=0, kw_only=True, compare=False)
 
 
 @dataclass(frozen=True)

@@ -66,12 +66,6 @@ class Store:
         self._notify = notify
         self._serving = serving
 
-    def memory_needed(self, size: int | None, *, writing: bool) -> int:
-        """The most bytes of shards that a put or get holds, for an object of this size."""
-        code = self._nodes.config.code
-        held = code.stripe_size if writing else reading.most_ahead(code.stripe_size)
-        return min(held, held if size is None else size) * (code.k + code.m) // code.k
-
     def __enter__(self) -> Self:
         return self
 
@@ -232,6 +226,15 @@ class Store:
         check_key(prefix, is_prefix=True)
         return uploads.list_uploads(self._roster(), prefix, _cut_to_a_key(after))
 
+    def memory_to_put(self, size: int | None) -> int:
+        """The most bytes of shards that a put holds. None is for a size that is not known."""
+        stripe_size = self._nodes.config.code.stripe_size
+        return self._with_parity(stripe_size if size is None else min(size, stripe_size))
+
+    def memory_to_get(self, info: ObjectInfo, offset: int, length: int) -> int:
+        """The most bytes of shards that a get holds, which is when it reads round lost nodes."""
+        return self._with_parity(reading.most_held(info, offset, length))
+
     def status(self, *, progress: Progress | None = None) -> CheckReport:
         """The state of each node, and the number of objects in each state."""
         return self.check(progress=progress)
@@ -315,6 +318,9 @@ class Store:
 
     def _roster(self, log: ProblemLog | None = None) -> Roster:
         return Roster(self._nodes, log or ProblemLog(self._notify), remembering=self._serving)
+
+    def _with_parity(self, size: int) -> int:
+        return size * len(self._nodes) // self._nodes.config.code.k
 
     def _fresh_roster(self) -> Roster:
         return Roster(self._nodes, ProblemLog(self._notify))

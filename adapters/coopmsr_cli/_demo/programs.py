@@ -11,7 +11,11 @@ import click
 from coopmsr_cli._exit import Failure
 from coopmsr_cli._output import printable
 
-_PACKAGES = {"weed": ("seaweedfs", "4.18"), "rclone": ("rclone", "1.73.3")}
+_PACKAGES = {
+    "weed": ("seaweedfs", "4.18"),
+    "rclone": ("rclone", "1.73.3"),
+    "restic": ("restic", "0.18.1"),
+}
 
 
 def find_program(name: str) -> str:

@@ -108,6 +108,8 @@ def scan(
     the merge starts afresh from the key that it has reached. A caller that will stop early says
     how many keys are `expected`.
     """
+    if after[: len(prefix)] > prefix:
+        return
     reached = after
     while True:
         listed = roster.up
@@ -138,8 +140,8 @@ def _stream(
     roster: Roster, node: Node, tree: str, prefix: str, after: str, expected: int | None
 ) -> Iterator[ListedName]:
     def request(token: str | None, limit: int | None = None) -> Future[Page]:
-        # "/" follows the "." that ends a stem, and so skips the key's own names.
-        start = after and tree + stem(after)[:-1] + "/"
+        # "~" follows every version, and so skips the key's own names.
+        start = f"{tree}{stem(after)}~" if after and after.startswith(prefix) else ""
         return node.pool.submit(node.list_page, tree + stem_of_prefix(prefix), token, start, limit)
 
     def entries(coming: Future[Page] | None) -> Iterator[ListedName]:

@@ -23,9 +23,13 @@ _MOST_STRIPES = 4
 _MOST_AT_ONCE = 4 << 20  # Bytes in one write, so that progress shows.
 
 
-def most_ahead(stripe_size: int) -> int:
-    """The bytes of an object that a get may hold."""
-    return stripe_size + max(stripe_size, _MOST_AHEAD)
+def most_held(info: ObjectInfo, offset: int, length: int) -> int:
+    """The bytes in the stripes that a get has open at once."""
+    if not (length and (stripe := info.stripe_size)):
+        return 0
+    touched = (offset % stripe + length - 1) // stripe + 1
+    touched += "-" in (info.etag or "")  # Where parts meet, stripes are out of step.
+    return min(info.size, touched * stripe, stripe + max(stripe, _MOST_AHEAD))
 
 
 def not_found(roster: Roster, key: str) -> NotFoundError:
@@ -134,6 +138,9 @@ def describe(commit: Commit, manifest: Manifest) -> ObjectInfo:
         version=manifest.version,
         etag=manifest.etag,
         metadata=manifest.metadata,
+        stripe_size=min(
+            manifest.stripe_size, max(dict(manifest.parts).values(), default=manifest.size)
+        ),
     )
 
 

@@ -1,8 +1,9 @@
 """What the nodes really hold, and so when the manual allows a read to fail."""
 
+import hashlib
 from functools import lru_cache
 
-from coopmsr_s3._format.names import LABEL, Kind, Name, parse_name
+from coopmsr_s3._format.names import LABEL, Kind, Name, manifest_name, parse_name
 
 STRIPE = 4096
 
@@ -13,7 +14,8 @@ def parts(key, version, value):
     if value is None:
         return [str(Name(key, version, Kind.TOMBSTONE))]
     shards = [Name(key, version, Kind.SHARD, index) for index in range(-(-len(value) // STRIPE))]
-    return [str(name) for name in (Name(key, version, Kind.MANIFEST, len(value)), *shards)]
+    manifest = manifest_name(key, version, len(value), hashlib.md5(value).hexdigest())
+    return [str(name) for name in (manifest, *shards)]
 
 
 class Truth:

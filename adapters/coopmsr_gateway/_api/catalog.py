@@ -1,0 +1,91 @@
+"""Buckets and folders, as seen in the store's keys.
+
+A bucket exists while any key starts with `BUCKET/`. That key itself, which no S3 key can name,
+keeps an empty bucket in being.
+"""
+
+import re
+import time
+from collections.abc import Iterator
+from io import BytesIO
+from itertools import islice
+from typing import NamedTuple
+
+from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_s3 import MAX_KEY_BYTES, ObjectInfo, Store
+
+_BUCKET = re.compile(r"(?!.*\.[.-]|.*-\.|(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", re.ASCII)
+_TRUSTED_SECONDS = 1.0
+_WORTH_A_SEEK = 32  # Keys of one folder, after which a new listing costs less than reading on.
+LAST_CHARACTER = "\U0010ffff"
+
+
+class Entry(NamedTuple):
+    """An object, or a folder and the first object in it."""
+
+    name: str
+    info: ObjectInfo
+    is_folder: bool
+
+
+def is_bucket_name(name: str) -> bool:
+    return bool(_BUCKET.fullmatch(name))
+
+
+def folder_of(key: str, prefix: str, delimiter: str) -> str | None:
+    found = key.find(delimiter, len(prefix)) if delimiter else -1
+    return None if found < 0 else key[: found + len(delimiter)]
+
+
+class Catalog:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._seen: dict[str, float] = {}
+
+    def require(self, bucket: str, *, to_change: bool = False) -> None:
+        """A bucket that `coopmsr put` made gets its own key before it can lose its last object."""
+        if to_change and time.monotonic() < self._seen.get(bucket, 0):
+            return
+        if not (first := self.first(bucket)):
+            raise S3Error("NoSuchBucket", "The bucket does not exist.")
+        if to_change:
+            self._keep(bucket, first)
+
+    def first(self, bucket: str) -> ObjectInfo | None:
+        if not is_bucket_name(bucket):
+            return None
+        return next(self._store.ls(f"{bucket}/", expected=1), None)
+
+    def create(self, bucket: str) -> None:
+        self._keep(bucket, self.first(bucket))
+
+    def remove(self, bucket: str) -> None:
+        self._seen.pop(bucket, None)
+        self._store.rm(f"{bucket}/")
+
+    def page(self, prefix: str, delimiter: str, after: str, limit: int) -> list[Entry]:
+        if len(prefix.encode()) > MAX_KEY_BYTES:
+            return []
+        return list(islice(self.entries(prefix, delimiter, after, limit), limit))
+
+    def entries(self, prefix: str, delimiter: str, after: str, expected: int) -> Iterator[Entry]:
+        """Those whose names follow `after`. A large folder is stepped over, not read."""
+        position = after
+        while True:
+            skipped = 0
+            for info in self._store.ls(prefix, after=position, expected=expected):
+                folder = folder_of(info.key, prefix, delimiter)
+                if (name := folder or info.key) > after:
+                    yield Entry(name, info, bool(folder))
+                    after, skipped = name, 0
+                elif (skipped := skipped + 1) >= _WORTH_A_SEEK:
+                    position = max(info.key, name + LAST_CHARACTER)
+                    expected = min(expected, 2 * _WORTH_A_SEEK)
+                    break
+            else:
+                return
+
+    def _keep(self, bucket: str, first: ObjectInfo | None) -> None:
+        if not first or first.key != f"{bucket}/":
+            self._store.put(BytesIO(), f"{bucket}/")
+        self._seen[bucket] = time.monotonic() + _TRUSTED_SECONDS

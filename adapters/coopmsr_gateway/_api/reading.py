@@ -1,0 +1,76 @@
+"""GET and HEAD of an object."""
+
+from email.utils import formatdate
+from typing import BinaryIO, cast
+
+from coopmsr_gateway._api.call import Call, Reply, etag_of, quoted, xml_reply
+from coopmsr_gateway._api.sources import explaining_absence, stat
+from coopmsr_gateway._protocol import checksums, metadata
+from coopmsr_gateway._protocol.conditions import is_modified, wanted_range
+from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_s3 import ObjectInfo
+
+OVERRIDES = {f"response-{name}": name for name in metadata.STANDARD}
+
+_PIECE = 1 << 20
+
+
+class _Download:
+    """Holds the head back until bytes are verified, so that an early failure has its own status.
+    A short body waits for the reply.
+    """
+
+    def __init__(self, call: Call) -> None:
+        self.reply = Reply()
+        self._call = call
+        self._length = 0
+
+    def select(self, info: ObjectInfo) -> tuple[int, int]:
+        self.reply, offset, self._length = _describe(self._call, info)
+        self._call.reserve(self._call.store.memory_to_get(info, offset, self._length))
+        return offset, self._length
+
+    def write(self, piece: memoryview) -> int:
+        if self._length <= _PIECE:
+            self.reply.body += piece
+            return len(piece)
+        self._call.wire.send(self.reply, piece[:_PIECE])
+        return min(len(piece), _PIECE)
+
+
+def get_object(call: Call) -> Reply:
+    download = _Download(call)
+    with explaining_absence(call, call.request.bucket):
+        call.store.get(call.key, cast(BinaryIO, download), select=download.select)
+    return download.reply
+
+
+def head_object(call: Call) -> Reply:
+    return _describe(call, stat(call, call.request.bucket, call.request.key))[0]
+
+
+def get_object_tagging(call: Call) -> Reply:
+    """No object can have tags. Clients ask before they copy in parts."""
+    stat(call, call.request.bucket, call.request.key)
+    return xml_reply("Tagging", [("TagSet", "")])
+
+
+def _describe(call: Call, info: ObjectInfo) -> tuple[Reply, int, int]:
+    """The reply without its body, and that body's offset and length."""
+    asked, etag, modified = call.request.headers, etag_of(info), int(info.modified.timestamp())
+    overrides = {OVERRIDES[name]: v for name, v in call.request.query.items() if name in OVERRIDES}
+    stored = metadata.to_headers(
+        {"content-type": "binary/octet-stream", **info.metadata, **overrides}
+    )
+    headers = {"ETag": quoted(etag), "Last-Modified": formatdate(modified, usegmt=True)}
+    if not is_modified(asked, etag, modified):
+        headers |= {name: stored[name] for name in ("Cache-Control", "Expires") if name in stored}
+        raise S3Error("NotModified", "The object has not changed.", headers)
+    span = wanted_range(asked, info.size, etag, modified)
+    offset, length = span or (0, info.size)
+    headers |= {**stored, "Accept-Ranges": "bytes", "Content-Length": str(length)}
+    if span:
+        headers["Content-Range"] = f"bytes {offset}-{offset + length - 1}/{info.size}"
+    elif asked.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+        headers |= checksums.as_headers(info.metadata)
+    return Reply(206 if span else 200, headers), offset, length

@@ -1,0 +1,136 @@
+"""Chooses the operation, and refuses whatever it would otherwise have to ignore."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from coopmsr_gateway._api import buckets, listing, multipart, reading, writing
+from coopmsr_gateway._api.call import Operation
+from coopmsr_gateway._protocol import checksums, metadata
+from coopmsr_gateway._protocol.conditions import CONDITIONS
+from coopmsr_gateway._protocol.errors import not_implemented
+from coopmsr_gateway._protocol.request import Request
+from coopmsr_gateway._protocol.signature import QUERY_FIELDS
+
+_COPY_SOURCE = "x-amz-copy-source"
+_COPY = (_COPY_SOURCE, *(f"{_COPY_SOURCE}-{condition}" for condition in CONDITIONS))
+_READ = (*CONDITIONS, "if-range", "range")
+_BODY = (
+    *checksums.HEADERS,
+    checksums.ALGORITHM,
+    "x-amz-decoded-content-length",
+    "x-amz-sdk-checksum-algorithm",
+    "x-amz-trailer",
+)
+_LIST = ("prefix", "delimiter", "encoding-type")
+_PAGING = ("list-type", "max-keys", "marker", "start-after", "continuation-token", "fetch-owner")
+
+_PROMISE_NOTHING = {
+    *(f"x-amz-{name.lower()}" for name in QUERY_FIELDS),
+    "x-amz-api-version",
+    "x-amz-checksum-mode",
+    "x-amz-content-sha256",
+    "x-amz-optional-object-attributes",
+    "x-amz-request-payer",
+    "x-amz-security-token",
+    "x-amz-te",
+    "x-amz-user-agent",
+}
+_ALREADY_SO = {
+    "x-amz-acl": ("", "private", "bucket-owner-full-control", "bucket-owner-read"),
+    "x-amz-bucket-object-lock-enabled": ("false",),
+    "x-amz-metadata-directive": ("copy", "replace"),
+    "x-amz-object-ownership": ("bucketownerenforced",),
+    "x-amz-storage-class": ("", "standard"),
+    "x-amz-tagging": ("",),
+    "x-amz-tagging-directive": ("copy", "replace"),
+}
+
+
+class _Route(NamedTuple):
+    operation: Operation
+    marks: Collection[str] = ()
+    """The parameters and headers that choose it."""
+    parameters: Collection[str] = ()
+    headers: Collection[str] = ()
+
+
+_PART = ("uploadId", "partNumber")
+_ROUTES = {
+    ("GET", "service"): [
+        _Route(buckets.list_buckets, (), ("prefix", "max-buckets", "continuation-token")),
+    ],
+    ("PUT", "bucket"): [_Route(buckets.create_bucket, headers=_BODY)],
+    ("HEAD", "bucket"): [_Route(buckets.head_bucket)],
+    ("DELETE", "bucket"): [_Route(buckets.delete_bucket)],
+    ("POST", "bucket"): [_Route(writing.delete_objects, ["delete"], headers=_BODY)],
+    ("GET", "bucket"): [
+        _Route(buckets.get_bucket_location, ["location"]),
+        _Route(buckets.get_bucket_versioning, ["versioning"]),
+        _Route(
+            listing.list_multipart_uploads,
+            ["uploads"],
+            (*_LIST, "max-uploads", "key-marker", "upload-id-marker"),
+        ),
+        _Route(listing.list_objects, (), (*_LIST, *_PAGING)),
+    ],
+    ("GET", "object"): [
+        _Route(multipart.list_parts, ["uploadId"], ("max-parts", "part-number-marker")),
+        _Route(reading.get_object_tagging, ["tagging"]),
+        _Route(reading.get_object, (), reading.OVERRIDES, _READ),
+    ],
+    ("HEAD", "object"): [_Route(reading.head_object, (), reading.OVERRIDES, _READ)],
+    ("PUT", "object"): [
+        _Route(
+            multipart.upload_part_copy,
+            (*_PART, _COPY_SOURCE),
+            headers=(*_COPY, f"{_COPY_SOURCE}-range"),
+        ),
+        _Route(multipart.upload_part, _PART, headers=_BODY),
+        _Route(
+            writing.copy_object,
+            [_COPY_SOURCE],
+            headers=(*_COPY, checksums.ALGORITHM, "x-amz-metadata-directive"),
+        ),
+        _Route(writing.put_object, headers=_BODY),
+    ],
+    ("POST", "object"): [
+        _Route(
+            multipart.create_multipart_upload,
+            ["uploads"],
+            headers=(checksums.ALGORITHM, checksums.TYPE),
+        ),
+        _Route(
+            multipart.complete_multipart_upload,
+            ["uploadId"],
+            headers=(*_BODY, checksums.TYPE, "x-amz-mp-object-size"),
+        ),
+    ],
+    ("DELETE", "object"): [
+        _Route(multipart.abort_multipart_upload, ["uploadId"]),
+        _Route(writing.delete_object),
+    ],
+}
+
+
+def choose(request: Request) -> Operation:
+    level = "service" if request.path == "/" else "object" if request.key else "bucket"
+    present = request.query.keys() | request.headers.keys() & {_COPY_SOURCE}
+    routes = _ROUTES.get((request.method, level), ())
+    if not (route := next((route for route in routes if present >= set(route.marks)), None)):
+        raise not_implemented("this request")
+    for name, value in request.query.items():
+        is_known = name in route.marks or name in route.parameters or name.lower().startswith("x-")
+        if not (is_known or (name, value) == ("versionId", "null")):
+            raise not_implemented(f"the parameter {name!r} here")
+    for name, value in request.headers.items():
+        if _is_a_promise(name, value) and name not in route.headers:
+            raise not_implemented(f"the header {name!r} here, or not with this value")
+    return route.operation
+
+
+def _is_a_promise(name: str, value: str) -> bool:
+    if name in _PROMISE_NOTHING or metadata.is_kept(name):
+        return False
+    if name in _ALREADY_SO:
+        return value.lower() not in _ALREADY_SO[name]
+    return name.startswith("x-amz-") or name in (*CONDITIONS, "content-range")

@@ -1,0 +1,137 @@
+"""The life of a request: its signature, its operation on a worker, and its answer."""
+
+import asyncio
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from coopmsr_gateway._api import routes
+from coopmsr_gateway._api.call import Call, Reply
+from coopmsr_gateway._api.catalog import Catalog
+from coopmsr_gateway._api.failures import explain
+from coopmsr_gateway._budget import MOST_WAIT, WORKERS, Budget, slow_down
+from coopmsr_gateway._monitoring import Monitor, Record, log
+from coopmsr_gateway._protocol import xml
+from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_gateway._protocol.request import parse_request
+from coopmsr_gateway._protocol.signature import Keys, authenticate
+from coopmsr_gateway._wire import Exchange
+from coopmsr_s3 import Store, StoreError
+
+# No bucket's name has an underscore.
+_HEALTH = "/_health"
+_METRICS = "/_metrics"
+_HEALTH_SECONDS = 1.0
+
+
+class Service:
+    def __init__(self, store: Store, keys: Keys, budget: Budget, monitor: Monitor) -> None:
+        self._store = store
+        self._keys = keys
+        self._budget = budget
+        self._monitor = monitor
+        self._catalog = Catalog(store)
+        self._workers = ThreadPoolExecutor(WORKERS)
+        self._free_workers = asyncio.Semaphore(WORKERS)
+        self._health: asyncio.Future[Reply] | None = None
+        self._health_expires = 0.0
+
+    def close(self) -> None:
+        self._workers.shutdown(wait=False)
+
+    async def handle(self, sent: web.BaseRequest) -> web.StreamResponse:
+        record = Record(sent.remote, sent.method, sent.raw_path)
+        exchange = Exchange(sent, {"x-amz-request-id": record.id, "Server": "coopmsr"})
+        try:
+            with self._monitor.active.track_inprogress():
+                reply = await self._answer(sent, exchange, record)
+        except Exception as failure:
+            error = _as_s3_error(failure)
+            record.error = f"{error.code}: {error}"
+            reply = error_reply(error, record.id)
+        if (response := exchange.streaming) is None:
+            response = exchange.respond(reply)
+        elif record.error:
+            record.is_broken = True
+            exchange.break_off()
+        record.status, record.received, record.sent = (
+            response.status,
+            exchange.received,
+            exchange.sent,
+        )
+        self._monitor.note_request(record)
+        return response
+
+    async def _answer(self, sent: web.BaseRequest, exchange: Exchange, record: Record) -> Reply:
+        request = parse_request(sent.method, sent.raw_path, sent.raw_headers)
+        if request.path == _METRICS and request.method in ("GET", "HEAD"):
+            record.operation = "Metrics"
+            return Reply(200, {"Content-Type": CONTENT_TYPE_LATEST}, self._monitor.metrics())
+        if request.path == _HEALTH and request.method in ("GET", "HEAD"):
+            record.operation = "Health"
+            return await self._check_health()
+        signer = authenticate(request, self._keys, time.time())
+        operation = routes.choose(request)
+        record.operation = operation.__name__.title().replace("_", "")
+
+        def work() -> Reply:
+            with ExitStack() as held:
+                context = (self._store, self._catalog, self._budget, held)
+                try:
+                    return operation(Call(request, signer, exchange, *context))
+                except (S3Error, StoreError) as failure:
+                    error = explain(failure)
+                    # Its traceback holds shards, which would outlive their place in the budget.
+                    traceback.clear_frames(failure.__traceback__)
+            raise error
+
+        return await self._on_a_worker(work)
+
+    async def _on_a_worker(self, work: Callable[[], Reply]) -> Reply:
+        if not self._free_workers.locked():
+            await self._free_workers.acquire()
+        else:
+            try:
+                await asyncio.wait_for(self._free_workers.acquire(), MOST_WAIT)
+            except asyncio.TimeoutError:
+                raise slow_down() from None
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._workers, work)
+        finally:
+            self._free_workers.release()
+
+    async def _check_health(self) -> Reply:
+        """Anybody may ask, so all share one look at the nodes."""
+
+        def look() -> Reply:
+            try:
+                next(self._store.ls(_HEALTH, expected=1), None)
+            except StoreError:
+                return Reply(503, {"Content-Type": "text/plain"}, b"unavailable\n")
+            finally:
+                self._health_expires = time.monotonic() + _HEALTH_SECONDS
+            return Reply(200, {"Content-Type": "text/plain"}, b"ok\n")
+
+        if not self._health or (self._health.done() and time.monotonic() > self._health_expires):
+            self._health = asyncio.get_running_loop().run_in_executor(None, look)
+        return await asyncio.shield(self._health)
+
+
+def error_reply(error: S3Error, request_id: str | None = None) -> Reply:
+    fields = [("Code", error.code), ("Message", str(error)), ("RequestId", request_id)]
+    headers = {"Content-Type": "application/xml", **error.headers}
+    return Reply(error.status, headers, xml.write("Error", fields))
+
+
+def _as_s3_error(failure: Exception) -> S3Error:
+    if isinstance(failure, S3Error):
+        return failure
+    if isinstance(failure, OSError | MemoryError):
+        return S3Error("SlowDown", f"The gateway's machine is short of something: {failure!r}")
+    log.error("A fault in the gateway", exc_info=failure)
+    return S3Error("InternalError", "The gateway failed. Its log says how.")
