@@ -87,7 +87,8 @@ class Monitor:
         self._broken.inc(record.is_broken)
         path = quote(record.target.partition("?")[0], safe="/%", errors="surrogateescape")
         outcome = f"{'broken off: ' * record.is_broken}{one_line(record.error)}"
+        amounts = f"in={record.received} out={record.sent} {seconds:.3f}s"
         log.info(
             f"{record.id} {record.client} {one_line(record.method)} {path} {record.operation} "
-            f"{record.status} in={record.received} out={record.sent} {seconds:.3f}s {outcome}".strip()
+            f"{record.status} {amounts} {outcome}".strip()
         )

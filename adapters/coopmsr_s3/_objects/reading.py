@@ -109,7 +109,9 @@ def copy_out(
     ahead: deque[tuple[StripeReader, int]] = deque()
 
     def drain() -> None:
-        for piece in ahead[0][0]:
+        reader = ahead[0][0]
+        # A failed write may yet have to be passed over, and a stream cannot be taken back.
+        for piece in list(reader) if commit.unacknowledged else reader:
             for at in range(0, len(piece), _MOST_AT_ONCE):
                 destination.write(piece[at : at + _MOST_AT_ONCE])
                 progress(min(_MOST_AT_ONCE, len(piece) - at))

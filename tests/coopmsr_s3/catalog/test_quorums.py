@@ -141,18 +141,18 @@ def test_a_read_survives_an_overwrite(site):
 
 
 def test_a_read_whose_version_is_collected_starts_again_or_says_so(site, tmp_path):
-    other = site.direct()
+    other, old = site.direct(), content(600_000)  # More than is fetched ahead.
 
     def replace_once(_):
-        if site.get("file", other) == OLD:
+        if site.get("file", other) == old:
             site.put("file", NEW, other)
             other.gc(keep_replaced=0)
 
-    site.put("file", OLD)
+    site.put("file", old)
     site.store.get("file", tmp_path / "copy", progress=replace_once)
     assert (tmp_path / "copy").read_bytes() == NEW
 
-    site.put("file", OLD)
+    site.put("file", old)
     with pytest.raises(UnavailableError, match="replaced"):
         site.store.get("file", buffer := BytesIO(), progress=replace_once)
-    assert buffer.getvalue() == OLD[:65536]
+    assert buffer.getvalue() and old.startswith(buffer.getvalue())

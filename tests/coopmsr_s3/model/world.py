@@ -116,6 +116,9 @@ class _RanAtOnce:
     def done(self):
         return True
 
+    def add_done_callback(self, callback):
+        callback(self)
+
     def exception(self):
         return self._error
 

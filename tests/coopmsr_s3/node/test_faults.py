@@ -165,7 +165,7 @@ def test_get_does_not_wait_for_hung_nodes(new_site, stage):
     site.proxy.fail(faults.hang, nodes=[0, 2], when=when.get(stage, lambda r: r.is_shard))
     assert site.get("file") == data
     assert sum(read.node == 0 for read in site.proxy.shard_reads) <= (
-        5 if stage == "documents" else 1
+        5 if stage == "documents" else 4  # The stripes that are fetched ahead.
     )
 
 
