@@ -7,7 +7,6 @@ import signal
 import ssl
 from collections.abc import Callable
 from contextlib import closing
-from weakref import WeakSet
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -20,6 +19,7 @@ from coopmsr_s3 import Store, UnavailableError
 
 MOST_CONNECTIONS = 512
 _IDLE_SECONDS = 75
+_SILENT_SECONDS = 15
 _GRACE_SECONDS = 10
 _READ_BUFFER = 256 << 10
 
@@ -61,7 +61,7 @@ async def _listen(
     on_listening: Callable[[int], None],
 ) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    have_spoken: WeakSet[asyncio.Protocol] = WeakSet()
+    have_spoken: set[asyncio.Protocol] = set()
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         have_spoken.add(request.protocol)
@@ -83,13 +83,21 @@ async def _listen(
             for connection in silent:
                 if connection not in have_spoken:
                     connection.force_close()
+            have_spoken.intersection_update(server.connections)
             silent = [c for c in server.connections if c not in have_spoken]
-            await asyncio.sleep(_IDLE_SECONDS / 3)
+            await asyncio.sleep(_SILENT_SECONDS)
 
     def accept() -> asyncio.Protocol:
         return server() if len(server.connections) < MOST_CONNECTIONS else _Refusal()
 
-    listener = await loop.create_server(accept, host, port, ssl=tls, backlog=MOST_CONNECTIONS)
+    listener = await loop.create_server(
+        accept,
+        host,
+        port,
+        ssl=tls,
+        backlog=MOST_CONNECTIONS,
+        ssl_handshake_timeout=_SILENT_SECONDS if tls else None,
+    )
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, stop.set)
     dropping = asyncio.create_task(drop_the_silent())

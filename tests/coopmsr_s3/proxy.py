@@ -155,6 +155,11 @@ class Proxy(ThreadingHTTPServer):
         return sum(request.sent for request in self.shard_reads)
 
     @property
+    def bytes_sent(self):
+        self.settle()
+        return sum(request.sent for request in self.requests)
+
+    @property
     def writes(self):
         return [request for request in self.requests if request.writes]
 

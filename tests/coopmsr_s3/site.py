@@ -102,6 +102,10 @@ class Site:
             for node in range(self.n):
                 self.write(node, str(manifest.name), manifest.dump())
 
+    def put_in_parts(self, key, *parts):
+        upload = self.store.begin_upload(key)
+        return upload.complete([upload.put_part(n, BytesIO(p)) for n, p in enumerate(parts, 1)])
+
     def get(self, key, store=None, **span):
         (store or self.store).get(key, buffer := BytesIO(), **span)
         return buffer.getvalue()
@@ -143,6 +147,11 @@ class Site:
     def spoil(self, node, name):
         """Change every byte, so that any range of it is wrong."""
         self.write(node, name, bytes(byte ^ 0x55 for byte in self.read(node, name)))
+
+    def flip(self, node, name, at):
+        data = bytearray(self.read(node, name))
+        data[at] ^= 1
+        self.write(node, name, bytes(data))
 
     def empty(self, *nodes):
         for node in nodes:

@@ -42,12 +42,19 @@ def _ensure_closed(
     keep_uploads: float,
     dry_run: bool,
 ) -> bool:
+    """The marks that this writes join the `entries`, to be deleted after them."""
     kinds = [entry.name.kind for entry in entries]
     if Kind.UPLOAD not in kinds or kinds.count(Kind.CLOSED) >= roster.config.write_quorum:
         return True
     if Kind.CLOSED not in kinds and min(entry.age for entry in entries) < keep_uploads:
         return False
-    return dry_run or mark(roster, Name(key, names.upload_version(upload), Kind.CLOSED))
+    if dry_run:
+        return True
+    closed = Name(key, names.upload_version(upload), Kind.CLOSED)
+    is_closed = mark(roster, closed)
+    marks = look_up(roster, key, (UPLOADS,), closed.version).of(closed.version, Kind.CLOSED)
+    entries[:] = [entry for entry in entries if entry.name != closed] + marks
+    return is_closed
 
 
 def _needed_parts(roster: Roster, key: str, deleted: Collection[Name]) -> tuple[set[str], bool]:

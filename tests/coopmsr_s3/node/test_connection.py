@@ -4,7 +4,7 @@ import json
 import logging
 import socket
 import ssl
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from ipaddress import ip_address
 
 import pytest

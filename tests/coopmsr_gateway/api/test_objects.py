@@ -1,0 +1,141 @@
+"""Objects: metadata, ranges, conditions, copies and deletion."""
+
+from datetime import timedelta
+from io import BytesIO
+
+from tests.coopmsr_gateway.gateway import refused
+from tests.coopmsr_s3.site import content
+
+DATA = content(1000)
+STANDARD = {
+    "CacheControl": "max-age=5",
+    "ContentDisposition": 'attachment; filename="a  b"',
+    "ContentEncoding": "gzip",
+    "ContentLanguage": "cy",
+    "ContentType": "text/x",
+    "Metadata": {"snake_case": "<&>", "empty": ""},
+}
+
+
+def test_headers_come_back_and_copies_keep_or_replace_them(gateway):
+    def copy(key, **options):
+        source = {"Bucket": "bucket", "Key": "a é?+"}
+        return gateway.s3.copy_object(Bucket="bucket", Key=key, CopySource=source, **options)
+
+    etag = gateway.put("a é?+", DATA, **STANDARD)["ETag"]
+    assert copy("b", CopySourceIfMatch=etag)["CopyObjectResult"]["ETag"] == etag
+    assert STANDARD.items() <= gateway.head("b").items()
+    assert gateway.head("b", ResponseContentType="a/b")["ContentType"] == "a/b"
+    with refused("PreconditionFailed"):
+        copy("b", CopySourceIfNoneMatch=etag)
+    with refused("InvalidRequest"):
+        copy("a é?+")
+    copy("a é?+", MetadataDirective="REPLACE", Metadata={"new": "1"})
+    head = gateway.head("a é?+")
+    assert (head["Metadata"], head["ContentType"]) == ({"new": "1"}, "binary/octet-stream")
+    assert gateway.get("a é?+") == gateway.get("b") == DATA
+    assert gateway.s3.get_object_tagging(Bucket="bucket", Key="b")["TagSet"] == []
+
+
+def test_ranges_and_conditions(gateway):
+    etag, modified = gateway.put("a", DATA)["ETag"], gateway.head("a")["LastModified"]
+    spans = {"0-0": DATA[:1], "990-": DATA[990:], "-7": DATA[-7:], "5-9999": DATA[5:], "9-1": DATA}
+    for span, expected in spans.items():
+        assert gateway.get("a", Range=f"bytes={span}") == expected
+    head = gateway.head("a", Range="bytes=1-2")
+    assert (head["ContentRange"], head["ContentLength"]) == ("bytes 1-2/1000", 2)
+    before = modified - timedelta(seconds=1)
+    assert gateway.get("a", IfMatch=etag, IfUnmodifiedSince=before, IfModifiedSince=before) == DATA
+    assert (
+        gateway.send("GET", "/bucket/a", headers={"Range": "bytes=0-0", "If-Range": '"x"'}).body
+        == DATA
+    )
+    for code, options in [
+        ("InvalidRange", {"Range": "bytes=1000-"}),
+        ("PreconditionFailed", {"IfMatch": '"other"'}),
+        ("PreconditionFailed", {"IfUnmodifiedSince": before}),
+        ("304", {"IfNoneMatch": etag}),
+        ("304", {"IfModifiedSince": modified}),
+    ]:
+        with refused(code):
+            gateway.get("a", **options)
+
+
+def test_keys_and_metadata_stay_text(gateway, site):
+    keys = ["../x", "a//b", "/", "dir/", "<a>&amp;", "line\r\nbreak", " ", "%2F", "x" * 505]
+    for key in keys:
+        gateway.put(key, key.encode())
+        assert gateway.get(key) == site.get(f"bucket/{key}") == key.encode()
+    gateway.put("\x1b[2J")
+    assert [o["Key"] for o in gateway.s3.list_objects(Bucket="bucket")["Contents"]][1:] == sorted(
+        keys
+    )
+    assert b"<Key>&#x1b;[2J</Key>" in gateway.send("GET", "/bucket").body
+    assert all(line.isprintable() and line[:2] == "20" for line in gateway.log.split("\n")[:-1])
+    deletion = {"Objects": [{"Key": key} for key in [*keys, "never there", "x" * 506]]}
+    result = gateway.s3.delete_objects(Bucket="bucket", Delete=deletion)
+    assert [item["Key"] for item in result["Deleted"]] == [*keys, "never there"]
+    assert [item["Code"] for item in result["Errors"]] == ["KeyTooLongError"]
+    assert site.listing() == ["bucket/", "bucket/\x1b[2J"]
+
+    hostile = {"x-amz-meta-a": "1\r\nSet-Cookie: x", "x-amz-meta-b\n": "", "content-length": "9"}
+    site.store.put(BytesIO(b"x"), "bucket/a", metadata=hostile | {"x-amz-checksum-sha1": "\n"})
+    answer = gateway.send("GET", "/bucket/a", headers={"x-amz-checksum-mode": "ENABLED"})
+    assert (answer.body, answer.headers["Set-Cookie"]) == (b"x", None)
+    assert answer.headers["x-amz-meta-a"].startswith("=?UTF-8?B?")
+
+
+def test_what_is_absent_or_too_large(gateway):
+    with refused("NoSuchKey"):
+        gateway.get("a")
+    assert gateway.send("DELETE", "/bucket/a").status == 204
+    for method in ("GET", "PUT", "DELETE"):
+        assert gateway.send(method, "/missing/a").code == "NoSuchBucket"
+    with refused("KeyTooLongError"):
+        gateway.put("é" * 253)
+    with refused("MetadataTooLarge"):
+        gateway.put("a", Metadata={"a": "x" * 2048})
+    huge = {"Content-Length": str(6 << 30)}
+    assert gateway.send("PUT", "/bucket/a", headers=huge).code == "EntityTooLarge"
+    assert gateway.send("POST", "/bucket?delete", headers=huge).code == "MaxMessageLengthExceeded"
+    many = {f"filler-{number}": "x" * 8000 for number in range(3)}
+    assert gateway.send("GET", "/bucket/a", headers=many).code == "RequestHeaderSectionTooLarge"
+    assert gateway.send("GET", "/bucket/a", headers={"filler": "x" * 9000}).status == 400
+    assert gateway.send("GET", "/bucket/%ff").code == "InvalidURI"
+
+
+def test_no_promise_is_ignored(gateway):
+    gateway.put("a", DATA)
+    for header in [
+        ("If-None-Match", "*"),
+        ("If-Match", '"x"'),
+        ("Content-Range", "bytes 0-0/5"),
+        ("x-amz-acl", "public-read"),
+        ("x-amz-server-side-encryption", "AES256"),
+        ("x-amz-server-side-encryption-customer-key", "x"),
+        ("x-amz-object-lock-mode", "COMPLIANCE"),
+        ("x-amz-storage-class", "GLACIER"),
+        ("x-amz-tagging", "a=b"),
+        ("x-amz-write-offset-bytes", "1000"),
+        ("x-amz-checksum-xxhash3", "AAAAAAAAAAA="),
+    ]:
+        for method in ("PUT", "DELETE"):
+            assert gateway.send(method, "/bucket/a", b"x", [header]).code == "NotImplemented", (
+                header
+            )
+    for method, target in [
+        ("PUT", "/bucket/a?acl"),
+        ("PUT", "/bucket/a?partNumber=1"),
+        ("PUT", "/bucket/a?x-amz-acl=public-read"),
+        ("DELETE", "/bucket/a?tagging"),
+        ("DELETE", "/bucket/a?versionId=5"),
+        ("GET", "/bucket?versions"),
+        ("PUT", "/bucket?versioning"),
+        ("DELETE", "/bucket?policy"),
+        ("POST", "/bucket"),
+        ("PATCH", "/bucket/a"),
+    ]:
+        assert gateway.send(method, target).code == "NotImplemented", target
+    conditional = {"Objects": [{"Key": "a", "ETag": "x"}]}
+    assert gateway.s3.delete_objects(Bucket="bucket", Delete=conditional)["Errors"]
+    assert gateway.get("a") == DATA

@@ -1,0 +1,115 @@
+"""`coopmsr serve` as a process, and clients for it."""
+
+import hashlib
+import http.client
+import os
+import re
+import subprocess
+import sys
+import time
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import boto3
+import pytest
+from botocore.auth import SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.config import Config
+from botocore.credentials import Credentials
+from botocore.exceptions import ClientError
+
+ACCESS, SECRET = "access", "a secret/+"
+
+
+class Answer(NamedTuple):
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    @property
+    def code(self):
+        return (re.search(rb"<Code>(\w+)</Code>", self.body) or [b"", b""])[1].decode()
+
+
+class _PathAsGiven(SigV4Auth):
+    def _normalize_url_path(self, path):
+        return path
+
+
+@contextmanager
+def refused(code):
+    with pytest.raises(ClientError) as caught:
+        yield
+    assert caught.value.response["Error"]["Code"] == code
+
+
+class Gateway:
+    def __init__(self, config, log, *options, certificate=None):
+        self.certificate, self._log = certificate, log
+        options += ("--tls-cert", certificate) if certificate else ()
+        command = [sys.executable, "-m", "coopmsr_cli", "serve", "--listen=127.0.0.1:0", *options]
+        keys = {"COOPMSR_ACCESS_KEY": ACCESS, "COOPMSR_SECRET_KEY": SECRET}
+        with log.open("w") as errors:
+            self.process = subprocess.Popen(
+                [*command, "--config", config],
+                env={**os.environ, **keys},
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                text=True,
+            )
+        with self.process.stdout as output:
+            self.endpoint = output.readline().rpartition(" ")[2].strip()
+        assert self.endpoint, log.read_text()
+        self.host = self.endpoint.partition("//")[2]
+        self.s3 = self.client(retries={"total_max_attempts": 1})
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        assert "Traceback" not in self.log, self.log
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for_log(self, text, times=1):
+        deadline = time.monotonic() + 60
+        while self.log.count(text) < times:
+            assert time.monotonic() < deadline, self.log
+            time.sleep(0.02)
+
+    def client(self, region="us-east-1", keys=(ACCESS, SECRET), **config):
+        return boto3.client(
+            "s3",
+            region,
+            endpoint_url=self.endpoint,
+            aws_access_key_id=keys[0],
+            aws_secret_access_key=keys[1],
+            verify=self.certificate and str(self.certificate),
+            config=Config(**config),
+        )
+
+    def put(self, key, data=b"", **options):
+        return self.s3.put_object(Bucket="bucket", Key=key, Body=data, **options)
+
+    def get(self, key, **options):
+        return self.s3.get_object(Bucket="bucket", Key=key, **options)["Body"].read()
+
+    def head(self, key, **options):
+        return self.s3.head_object(Bucket="bucket", Key=key, **options)
+
+    def sign(self, method, target, body=b"", headers=()):
+        headers = {"X-Amz-Content-SHA256": hashlib.sha256(body).hexdigest(), **dict(headers)}
+        request = AWSRequest(method, self.endpoint + target, headers)
+        _PathAsGiven(Credentials(ACCESS, SECRET), "s3", "mars-1").add_auth(request)
+        return dict(request.headers)
+
+    def connect(self):
+        return closing(http.client.HTTPConnection(self.host, timeout=120))
+
+    def send(self, method, target, body=b"", headers=(), *, signed=True):
+        headers = self.sign(method, target, body, headers) if signed else dict(headers)
+        with self.connect() as connection:
+            connection.request(method, target, body, headers)
+            response = connection.getresponse()
+            return Answer(response.status, response.headers, response.read())

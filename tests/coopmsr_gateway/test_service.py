@@ -1,0 +1,113 @@
+"""Starting, stopping, sick nodes, load and monitoring."""
+
+import http.client
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+from click.testing import CliRunner
+
+from coopmsr_cli._main import main
+from coopmsr_gateway import _budget
+from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_gateway._server import MOST_CONNECTIONS
+from tests.coopmsr_gateway.gateway import refused
+from tests.coopmsr_s3 import proxy as faults
+from tests.coopmsr_s3.site import content
+
+KEYS = {"COOPMSR_ACCESS_KEY": "a", "COOPMSR_SECRET_KEY": "b"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keys", "complaint"),
+    [
+        ([], {"COOPMSR_SECRET_KEY": ""}, "set COOPMSR_SECRET_KEY"),
+        (["--listen", "host"], {}, "HOST:PORT"),
+        (["--listen", ":70000"], {}, "HOST:PORT"),
+        (["--tls-key", __file__], {}, "needs --tls-cert"),
+        (["--tls-cert", __file__], {}, "in PEM"),
+    ],
+)
+def test_it_refuses_to_start(arguments, keys, complaint):
+    result = CliRunner().invoke(main, ["serve", "--config", __file__, *arguments], env=KEYS | keys)
+    assert result.exit_code == 2 and complaint in result.output
+
+
+def test_health_metrics_and_too_few_nodes(gateway, site):
+    def metrics():
+        return gateway.send("GET", "/_metrics", signed=False).body.decode()
+
+    gateway.put("private", b"text")
+    assert 'coopmsr_requests_total{operation="PutObject",status="200"} 1.0' in metrics()
+    site.proxy.fail(faults.reset, nodes=[0, 1])
+    assert gateway.get("private") == b"text"
+    with refused("ServiceUnavailable"):
+        gateway.put("private", b"new")
+    site.proxy.fail(faults.reset, nodes=[0, 1, 2])
+    for method, target in [("GET", "/bucket/private"), ("GET", "/bucket"), ("GET", "/_health")]:
+        assert gateway.send(method, target).status == 503
+    site.proxy.clear()
+    gateway.put("private", b"new")
+    assert any(gateway.send("GET", "/_health", signed=False).status == 200 for _ in range(50_000))
+    assert 'coopmsr_store_problems_total{kind="unreachable"}' in metrics()
+    assert "private" not in metrics()
+    gateway.process.terminate()
+    assert gateway.process.wait(60) == 0
+
+
+def test_a_download_or_copy_that_fails_midway_never_looks_whole(gateway, site):
+    gateway.put("a", data := content(6 << 20))
+    for node in range(3):
+        site.spoil(node, site.shard("bucket/a", stripe=1))
+    with pytest.raises(http.client.IncompleteRead) as caught:
+        gateway.send("GET", "/bucket/a")
+    assert data.startswith(caught.value.partial)
+    with refused("InternalError"):
+        gateway.get("a", Range="bytes=-10")
+    with refused("InternalError"):
+        gateway.s3.copy_object(Bucket="bucket", Key="b", CopySource="bucket/a")
+    assert site.listing() == ["bucket/", "bucket/a"]
+    assert "broken off: InternalError" in gateway.log
+
+
+def test_requests_beyond_the_memory_wait_and_small_ones_pass(new_gateway, site):
+    gateway, gate, data = new_gateway("--memory=8MiB"), faults.Gate(), content(3 << 20)
+    gateway.put("small", b"text")
+    site.proxy.clear()
+    site.proxy.fail(gate, when=lambda request: request.is_shard and request.writes)
+    with ThreadPoolExecutor() as threads:
+        puts = [threads.submit(gateway.put, str(number), data) for number in range(3)]
+        gate.wait()
+        while b"active_requests 4.0" not in gateway.send("GET", "/_metrics").body:
+            assert not any(put.done() for put in puts)
+        assert gateway.get("small") == b"text"
+        assert len({request.name for request in site.proxy.writes}) == 1
+        gate.open()
+    assert len({put.result()["ETag"] for put in puts}) == 1
+
+
+def test_a_request_that_waits_too_long_is_told_to_slow_down(monkeypatch):
+    monkeypatch.setattr(_budget, "MOST_WAIT", 0.01)
+    budget = _budget.Budget(10 << 20)
+    with budget.hold(50 << 20), pytest.raises(S3Error, match="busy"), budget.hold(3 << 20):
+        pass
+    with budget.hold(5 << 20), budget.hold(5 << 20):
+        assert budget.used == 10 << 20
+
+
+def test_connections_beyond_the_limit_are_told_to_slow_down(gateway):
+    with ExitStack() as stack:
+        for _ in range(MOST_CONNECTIONS):
+            connection = stack.enter_context(gateway.connect())
+            connection.request("GET", "/")
+            connection.getresponse().read()
+        assert gateway.send("GET", "/").code == "SlowDown"
+    assert any(gateway.send("GET", "/").status == 200 for _ in range(1000))
+
+
+def test_what_is_not_http_is_refused_in_one_line(gateway):
+    with socket.create_connection(gateway.host.split(":"), timeout=120) as connection:
+        connection.sendall(b"GET /?X-Amz-Signature=secret HTTP/1.1\r\n\x1b: \0\r\n\r\n")
+        assert b" 400 " in connection.recv(4096)
+    assert gateway.log.count("\n") == 1 and "secret" not in gateway.log

@@ -1,0 +1,108 @@
+"""Signatures, and bodies that are wrong."""
+
+import base64
+import hashlib
+import socket
+import zlib
+
+import pytest
+
+from tests.coopmsr_gateway.gateway import ACCESS, refused
+from tests.coopmsr_s3.site import content
+
+CRC = base64.b64encode(zlib.crc32(b"new").to_bytes(4, "big"))
+TRAILED = {
+    "X-Amz-Content-SHA256": "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
+    "Content-Encoding": "aws-chunked,gzip",
+    "x-amz-decoded-content-length": "3",
+    "x-amz-trailer": "x-amz-checksum-crc32",
+}
+
+
+def framed(data, trailer=b"x-amz-checksum-crc32:%s\r\n" % CRC):
+    return b"%x\r\n%s\r\n0\r\n%s\r\n" % (len(data), data, trailer)
+
+
+def open_put(gateway, headers):
+    connection = socket.create_connection(gateway.host.split(":"), timeout=120)
+    lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+    connection.sendall(f"PUT /bucket/a HTTP/1.1\r\nHost: {gateway.host}\r\n{lines}\r\n".encode())
+    return connection
+
+
+def test_signatures(gateway):
+    gateway.put("a b", b"text")
+    assert gateway.send("GET", "/bucket/a%20b", signed=False).code == "AccessDenied"
+    for keys, code in [
+        (("other", "x"), "InvalidAccessKeyId"),
+        ((ACCESS, "x"), "SignatureDoesNotMatch"),
+    ]:
+        with refused(code):
+            gateway.client(keys=keys).list_buckets()
+    headers = gateway.sign("GET", "/bucket/a%20b")
+    assert gateway.send("GET", "/bucket/a%20b", b"", headers, signed=False).body == b"text"
+    for method, target in [
+        ("DELETE", "/bucket/a%20b"),
+        ("GET", "/bucket/a"),
+        ("GET", "/bucket/a%20b?x-id=1"),
+    ]:
+        assert (
+            gateway.send(method, target, b"", headers, signed=False).code == "SignatureDoesNotMatch"
+        )
+
+    def presign(operation, **config):
+        url = gateway.client(**config).generate_presigned_url(
+            operation, {"Bucket": "bucket", "Key": "a b"}
+        )
+        return url.removeprefix(gateway.endpoint)
+
+    put, get = (presign(f"{verb}_object", signature_version="s3v4") for verb in ("put", "get"))
+    assert gateway.send("PUT", put, b"new", signed=False).status == 200
+    assert gateway.send("GET", get, signed=False).body == b"new"
+    smuggled = {"x-amz-copy-source": "bucket/private"}
+    assert gateway.send("PUT", put, b"", smuggled, signed=False).code == "AccessDenied"
+    assert b"s3v4" in gateway.send("GET", presign("get_object"), signed=False).body
+    assert get[-64:] not in gateway.log
+
+
+def test_the_body_is_asked_for_only_once_the_request_is_accepted(gateway):
+    expecting = {"Expect": "100-continue", "Content-Length": "0"}
+    with open_put(gateway, gateway.sign("PUT", "/bucket/a") | expecting) as connection:
+        assert connection.recv(4096).startswith(b"HTTP/1.1 100 ")
+    wrong = gateway.sign("PUT", "/bucket/b") | expecting | {"Content-Length": "999"}
+    with open_put(gateway, wrong) as connection:
+        answer = connection.recv(4096)
+    assert answer.startswith(b"HTTP/1.1 403 ") and b"Connection: close" in answer
+
+
+@pytest.mark.parametrize("stripes", [0, 1])
+def test_a_body_that_is_wrong_or_cut_short_leaves_the_old_object(gateway, stripes):
+    gateway.put("a", b"old")
+    body = content((4 << 20) * stripes or 3)
+    wrong_md5 = base64.b64encode(hashlib.md5(b"other").digest()).decode()
+    for code, sent, headers in [
+        ("BadDigest", body, {"Content-MD5": wrong_md5}),
+        ("InvalidDigest", body, {"Content-MD5": "AAAA"}),
+        ("BadDigest", body, {"x-amz-checksum-crc32c": "AAAAAA=="}),
+        ("XAmzContentSHA256Mismatch", body, {"X-Amz-Content-SHA256": "0" * 64}),
+        ("BadDigest", framed(body), {**TRAILED, "x-amz-decoded-content-length": str(len(body))}),
+        ("MalformedTrailerError", framed(b"new", b""), TRAILED),
+        ("IncompleteBody", framed(b"new")[:8], TRAILED),
+        ("IncompleteBody", framed(b"new"), {**TRAILED, "x-amz-decoded-content-length": "4"}),
+    ]:
+        assert gateway.send("PUT", "/bucket/a", sent, headers).code == code
+    unsigned = gateway.sign(
+        "PUT", "/bucket/a", headers={"X-Amz-Content-SHA256": "UNSIGNED-PAYLOAD"}
+    )
+    for count, (length, sent) in enumerate(
+        [
+            ({"Content-Length": len(body) + 1}, body),
+            ({"Transfer-Encoding": "chunked"}, b"%x\r\n%s\r\n" % (len(body), body)),
+        ]
+    ):
+        with open_put(gateway, unsigned | length) as connection:
+            connection.sendall(sent)
+        gateway.wait_for_log("The body was cut short", count + 1)
+    assert gateway.get("a") == b"old"
+    assert gateway.send("PUT", "/bucket/a", framed(b"new"), TRAILED).status == 200
+    assert (gateway.get("a"), gateway.head("a")["ContentEncoding"]) == (b"new", "gzip")
