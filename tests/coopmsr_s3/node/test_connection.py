@@ -34,7 +34,7 @@ def degraded(site):
 def self_signed(path):
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name.from_rfc4514_string("CN=test")
-    now, day = datetime.now(UTC), timedelta(days=1)
+    now, day = datetime.now(timezone.utc), timedelta(days=1)
     host = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
     certificate = builder.add_extension(host, critical=False).sign(key, hashes.SHA256())
@@ -102,7 +102,7 @@ def test_credentials_that_expire_during_a_repair(degraded, server, tmp_path, mon
     key, secret = keys_of(server)
 
     def issue(access_key):
-        soon = datetime.now(UTC) + timedelta(minutes=5)  # So soon that boto3 asks again each time.
+        soon = datetime.now(timezone.utc) + timedelta(minutes=5)  # So soon that boto3 asks again each time.
         grant = {"AccessKeyId": access_key, "SecretAccessKey": secret, "Version": 1}
         (tmp_path / "next").write_text(json.dumps({**grant, "Expiration": soon.isoformat()}))
         (tmp_path / "next").replace(tmp_path / "grant")
