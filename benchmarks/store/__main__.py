@@ -1,11 +1,12 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
-python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing]
+python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
+                           [gateway]
 """
 
 import argparse
 
-from benchmarks.store import overhead, repair_time, size
+from benchmarks.store import access, gateway, overhead, repair_time, size
 
 
 def main() -> None:
@@ -17,6 +18,9 @@ def main() -> None:
         "dispatch": overhead.dispatch,
         "memory": size.memory,
         "listing": size.listing,
+        "ranges": access.ranges,
+        "folders": access.folders,
+        "gateway": gateway.speed,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))

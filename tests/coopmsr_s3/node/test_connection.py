@@ -4,7 +4,7 @@ import json
 import logging
 import socket
 import ssl
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone
 from ipaddress import ip_address
 
 import pytest
@@ -102,7 +102,9 @@ def test_credentials_that_expire_during_a_repair(degraded, server, tmp_path, mon
     key, secret = keys_of(server)
 
     def issue(access_key):
-        soon = datetime.now(timezone.utc) + timedelta(minutes=5)  # So soon that boto3 asks again each time.
+        soon = datetime.now(timezone.utc) + timedelta(
+            minutes=5
+        )  # So soon that boto3 asks again each time.
         grant = {"AccessKeyId": access_key, "SecretAccessKey": secret, "Version": 1}
         (tmp_path / "next").write_text(json.dumps({**grant, "Expiration": soon.isoformat()}))
         (tmp_path / "next").replace(tmp_path / "grant")
