@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -48,7 +48,7 @@ class Service:
         record = Record(sent.remote, sent.method, sent.raw_path)
         exchange = Exchange(sent, {"x-amz-request-id": record.id, "Server": "coopmsr"})
         try:
-            with self._monitor.active.track_inprogress():
+            with self._monitor.active.track_inprogress(), closing(exchange):
                 reply = await self._answer(sent, exchange, record)
         except Exception as failure:
             error = _as_s3_error(failure)

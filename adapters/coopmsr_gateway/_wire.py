@@ -1,6 +1,7 @@
 """One exchange of aiohttp's, for use from a worker's thread."""
 
 import asyncio
+import socket
 from collections.abc import Coroutine, Iterator
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from coopmsr_gateway._protocol.errors import S3Error
 R = TypeVar("R")
 
 _STALL_SECONDS = 30.0
+_SEND_SECONDS = 60.0  # For each piece.
 _PIECE = 1 << 20
 
 
@@ -24,6 +26,7 @@ class Exchange:
         self._request = request
         self._common_headers = common_headers
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
+        self._socket: socket.socket | None = None
         self._loop = asyncio.get_running_loop()
 
     def receive(self) -> Iterator[bytes]:
@@ -37,7 +40,11 @@ class Exchange:
 
     def send(self, head: Reply, piece: bytes | memoryview) -> None:
         try:
-            self._run(asyncio.wait_for(self._send(head, piece), 2 * _STALL_SECONDS))
+            if self._socket:
+                self._socket.sendall(piece)
+            else:
+                self._run(asyncio.wait_for(self._send(head, piece), _SEND_SECONDS))
+            self.sent += len(piece)
         except (asyncio.TimeoutError, OSError):
             raise S3Error("RequestTimeout", "The client stopped reading.") from None
 
@@ -50,6 +57,10 @@ class Exchange:
         if self._awaits_continue or not self._request.content.is_eof():
             response.force_close()  # What comes next could be this body, or another request.
         return response
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
 
     def break_off(self) -> None:
         if transport := self._request.transport:
@@ -81,4 +92,8 @@ class Exchange:
             self.streaming = web.StreamResponse(status=head.status, headers=headers)
             await self.streaming.prepare(self._request)
         await self.streaming.write(piece)
-        self.sent += len(piece)
+        transport = self._request.transport
+        if transport and not (self._request.secure or transport.get_write_buffer_size()):
+            # The rest needs no framing, and the worker can send it without a copy.
+            self._socket = transport.get_extra_info("socket").dup()
+            self._socket.settimeout(_SEND_SECONDS)

@@ -1,1 +1,1 @@
-"""Reading and writing one stripe."""
+"""Reading one stripe, for a get or a repair."""
