@@ -6,7 +6,6 @@ python -m benchmarks.speed [--only REGEX] [--rounds N] [--details] [--chart FILE
 import argparse
 import json
 import os
-import platform
 import re
 import subprocess
 import sys
@@ -16,10 +15,11 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+from benchmarks.machine import machine
 from benchmarks.speed import cases, report
 from benchmarks.speed.isal import Isal
 from benchmarks.speed.timing import Case, Result, measure
-from coopmsr import Code, active_kernel, available_kernels
+from coopmsr import Code, available_kernels
 
 KIB, MIB = 1 << 10, 1 << 20
 SHAPES = [(4, 2), (4, 3), (6, 3), (9, 3), (8, 4), (10, 4)]
@@ -63,13 +63,6 @@ def run_pass(name: str, only: str, rounds: int) -> None:
         if re.search(only, f"{name} {title} {shape}"):
             for case in make():
                 print(json.dumps(asdict(measure(case, title, shape, rounds))), flush=True)
-
-
-def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    cpu = model[1] if model else platform.machine()
-    return f"{cpu}, {os.cpu_count()} cores; kernel {active_kernel()}"
 
 
 def main() -> None:

@@ -5,14 +5,16 @@ python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ra
 """
 
 import argparse
+from pathlib import Path
 
+from benchmarks.machine import machine
 from benchmarks.store import access, gateway, overhead, repair_time, size
 
 
 def main() -> None:
     parts = {
         "repair": lambda: repair_time.compare(
-            options.only, options.rate, options.pairs, options.scale
+            options.only, options.rate, options.pairs, options.scale, options.chart
         ),
         "requests": overhead.requests,
         "dispatch": overhead.dispatch,
@@ -29,9 +31,11 @@ def main() -> None:
     parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
     parser.add_argument("--pairs", type=int, default=5, help="how many to time for each row")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the objects of a job")
+    parser.add_argument("--chart", type=Path, help="draw repair at 8+4 to this SVG or PNG file")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    print(machine())
     for name in options.parts or parts:
         parts[name]()
         print(flush=True)

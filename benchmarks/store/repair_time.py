@@ -5,11 +5,13 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from itertools import combinations, groupby, product
+from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
 import psutil
 
+from benchmarks.machine import machine
 from benchmarks.store.link import link
 from benchmarks.store.rig import (
     MIB,
@@ -52,6 +54,10 @@ class Run(NamedTuple):
     requests: int
 
 
+Results = dict[tuple[Row, str], tuple[Run, Run]]
+"""For each row and kind of loss, Reed-Solomon's run and ours."""
+
+
 def grid() -> Iterator[Row]:
     for (k, m), mib in product(SHAPES, OBJECTS):
         yield from (Row(k, m, mib, None, *way) for way in product((True, False), (0, 20)))
@@ -88,14 +94,17 @@ def summary(runs: Sequence[Run]) -> Run:
 
 def compare_on(
     rs: Site, ours: Site, endpoint: str, losses: Sequence[tuple[int, ...]], is_limited: bool
-) -> str:
+) -> tuple[Run, Run]:
     peer_runs, our_runs = [], []
     for position, lost in enumerate(losses):
         # Any loss costs Reed-Solomon k shards, and on a limited link that is all of its time.
         if not (is_limited and position):
             peer_runs.append(timed_repair(rs, endpoint, lost))
         our_runs.append(timed_repair(ours, endpoint, lost))
-    peer, own = summary(peer_runs), summary(our_runs)
+    return summary(peer_runs), summary(our_runs)
+
+
+def describe(peer: Run, own: Run) -> str:
     return (
         f"{peer.seconds / own.seconds:4.2f} ({peer.bytes_read / own.bytes_read:.2f} by bytes; "
         f"{peer.seconds:.2f} : {own.seconds:.2f} s, CPU {peer.cpu_seconds:.2f} : "
@@ -104,17 +113,47 @@ def compare_on(
     )
 
 
-def compare(only: str, rate: float, pairs: int, scale: int) -> None:
+def compare(only: str, rate: float, pairs: int, scale: int, chart: Path | None) -> None:
+    results: Results = {}
     print(f"Reed-Solomon's repair time over auto's. A limited link downloads {rate / 1e6:g} MB/s")
     rows = [row for row in grid() if re.search(only, str(row))]
     # A new server for each shape gives back the space of the rebuilt shards.
     for _, of_one_shape in groupby(rows, lambda row: (row.k, row.m)):
         with server() as endpoint:
             for _, alike in groupby(of_one_shape, lambda row: (row.mib, row.request_cost)):
-                compare_links(endpoint, list(alike), rate, pairs, scale)
+                results |= compare_links(endpoint, list(alike), rate, pairs, scale)
+    if chart:
+        draw(results, rate, scale, chart)
 
 
-def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int, scale: int) -> None:
+def draw(results: Results, rate: float, scale: int, path: Path) -> None:
+    """The rows of 8+4 on the limited link, with no delay."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, loss in zip(
+        figure.subplots(1, 2, sharey=True), ("one lost", "mean pair"), strict=True
+    ):
+        rows = {mib: results.get((Row(8, 4, mib, None, True, 0), loss)) for mib in OBJECTS}
+        sizes = [mib for mib in rows if rows[mib]]
+        for side, (name, colour) in enumerate((("Reed-Solomon", "0.45"), ("coopmsr", "C0"))):
+            times = [rows[mib][side].seconds * 1024 / (mib * scale * OBJECTS[mib]) for mib in sizes]
+            axes.plot(sizes, times, "o-", color=colour, label=name)
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_title("One node lost" if loss == "one lost" else "Two nodes lost", fontsize=10)
+        axes.set_xlabel("object size, MiB")
+        axes.grid(color="0.9")
+    first = figure.axes[0]
+    first.set_ylim(bottom=0)
+    first.set_ylabel("seconds for each GiB of objects")
+    first.legend(frameon=False)
+    figure.suptitle(f"Repair at 8+4 over {rate * 8 / 1e6:g} Mbit/s. {machine()}", fontsize=9)
+    figure.savefig(path, metadata={"Date": None} if path.suffix == ".svg" else None)
+
+
+def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int, scale: int) -> Results:
+    results: Results = {}
     k, m, mib, cost = rows[0][:4]
     rule = {"request_cost": cost} if cost else {}
     code = CodeTable(k=k, m=m, **rule).for_size(mib * MIB)
@@ -128,10 +167,9 @@ def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int, sca
                 if code.construction == "rs":  # All its losses are alike.
                     samples = 1 if row.is_limited else 2
                 losses = spread(code, mib * MIB, lost_count, samples)
-                print(
-                    f"  {name:9} {compare_on(rs, ours, endpoint, losses, row.is_limited)}",
-                    flush=True,
-                )
+                results[row, name] = compare_on(rs, ours, endpoint, losses, row.is_limited)
+                print(f"  {name:9} {describe(*results[row, name])}", flush=True)
+    return results
 
 
 def fill(sites: Sequence[Site], mib: int, count: int) -> None:
