@@ -1,18 +1,24 @@
 """The manual's examples run, and what it points to exists."""
 
+import os
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import click
 import pytest
 
+from coopmsr_cli._demo.programs import find_program
 from coopmsr_cli._main import main
 from tests.coopmsr_cli.conftest import configured, new_site, server, site  # noqa: F401
+from tests.coopmsr_gateway.conftest import gateway, new_gateway  # noqa: F401
+from tests.coopmsr_gateway.test_clients import make_folder
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENDPOINT = "http://127.0.0.1:9000"
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -32,11 +38,27 @@ def pages_with(language):
 
 @pages_with("python")
 @pytest.mark.usefixtures("configured")
-def test_python_examples_run(page, tmp_path):
+def test_python_examples_run(page, tmp_path, request):
     shutil.copy(tmp_path / "store.toml", "store.toml")
     namespace = {}
     for example in blocks(page, "python"):
+        if ENDPOINT in example:
+            example = example.replace(ENDPOINT, request.getfixturevalue("gateway").endpoint)
         exec(compile(example, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/gateway.md"])
+def test_client_examples_run(page, gateway, tmp_path):  # noqa: F811
+    programs = [str(Path(find_program(name)).parent) for name in ("restic", "rclone")]
+    path = os.pathsep.join([*programs, os.defpath])
+    environment = {"HOME": str(tmp_path), "PATH": path, "RESTIC_PASSWORD": "password"}
+    make_folder(tmp_path / "photos")
+    examples = [text for text in blocks(ROOT / page, "sh") if ENDPOINT in text]
+    assert examples
+    for example in examples:
+        script = example.replace(ENDPOINT, gateway.endpoint)
+        subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, check=True)
+    assert "PutObject 200" in gateway.log
 
 
 def test_commands_have_the_options_shown():

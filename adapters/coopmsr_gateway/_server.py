@@ -62,9 +62,14 @@ async def _listen(
 ) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     have_spoken: set[asyncio.Protocol] = set()
+    running: set[asyncio.Task[object]] = set()
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         have_spoken.add(request.protocol)
+        task = asyncio.current_task()
+        assert task
+        running.add(task)
+        task.add_done_callback(running.discard)
         return await service.handle(request)
 
     server = web.Server(
@@ -105,8 +110,10 @@ async def _listen(
     await stop.wait()
     dropping.cancel()
     listener.close()
+    if running:  # aiohttp's own shutdown would stop reading their bodies.
+        await asyncio.wait(running, timeout=_GRACE_SECONDS)
     server.pre_shutdown()
-    await server.shutdown(_GRACE_SECONDS)
+    await server.shutdown(0.1)
 
 
 class _Refusal(asyncio.Protocol):

@@ -123,6 +123,8 @@ class Service:
 
 
 def error_reply(error: S3Error, request_id: str | None = None) -> Reply:
+    if error.status == 304:  # A cache would take a content type for the object's.
+        return Reply(error.status, error.headers)
     fields = [("Code", error.code), ("Message", str(error)), ("RequestId", request_id)]
     headers = {"Content-Type": "application/xml", **error.headers}
     return Reply(error.status, headers, xml.write("Error", fields))

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Coroutine, Iterator
+from concurrent.futures import wait
 from typing import Any, TypeVar
 
 from aiohttp import web
@@ -49,7 +50,7 @@ class Exchange:
             raise S3Error("RequestTimeout", "The client stopped reading.") from None
 
     def respond(self, reply: Reply) -> web.StreamResponse:
-        body = None if self._request.method == "HEAD" or reply.status == 304 else reply.body
+        body = None if self._request.method == "HEAD" else reply.body
         self.sent = len(body or b"")
         response = web.Response(
             status=reply.status, headers=reply.headers | self._common_headers, body=body
@@ -67,7 +68,11 @@ class Exchange:
             transport.abort()
 
     def _run(self, work: Coroutine[Any, Any, R]) -> R:
-        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+        running = asyncio.run_coroutine_threadsafe(work, self._loop)
+        while not wait([running], 1).done:
+            if self._loop.is_closed():
+                raise ConnectionAbortedError("the gateway has stopped")
+        return running.result()
 
     async def _receive(self) -> list[bytes]:
         """Several pieces, since each trip between the threads has its cost."""

@@ -19,7 +19,7 @@ from benchmarks.machine import machine
 from benchmarks.speed import cases, report
 from benchmarks.speed.isal import Isal
 from benchmarks.speed.timing import Case, Result, measure
-from coopmsr import Code, available_kernels
+from coopmsr import Code, active_kernel, available_kernels
 
 KIB, MIB = 1 << 10, 1 << 20
 SHAPES = [(4, 2), (4, 3), (6, 3), (9, 3), (8, 4), (10, 4)]
@@ -81,7 +81,7 @@ def main() -> None:
     inherited = {key: value for key, value in os.environ.items() if key not in WARM}
     results: dict[str, list[Result]] = {}
     for name, settings in PASSES.items():
-        if name == "avx2" and name not in available_kernels():
+        if name == "avx2" and (name not in available_kernels() or name == active_kernel()):
             continue
         # The allocator reads its settings at start-up, so each pass is a process.
         command = [sys.executable, "-m", "benchmarks.speed", "--run-pass", name, *sys.argv[1:]]

@@ -56,6 +56,8 @@ def chart(passes: dict[str, list[Result]], machine: str, path: Path) -> None:
     figure = Figure(figsize=(9, 1.3 + 0.27 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for (name, results), shift, marker in zip(shown.items(), (-0.15, 0.15), "ov", strict=True):
+        if not results:  # AVX2 may be the best kernel.
+            continue
         ys = [rows.index((r.group, r.operation)) + shift for r in results]
         axes.scatter(
             [r.ratio for r in results], ys, 16, marker=marker, label=TITLES[name], zorder=3

@@ -8,9 +8,9 @@ from configparser import ConfigParser
 from pathlib import Path
 
 import pytest
-import tomllib
 
 from coopmsr_cli._commands.upkeep import repair
+from coopmsr_s3._compat import tomllib
 from coopmsr_s3._config import load_config, parse_config
 from tests.coopmsr_swift.cluster import EXAMPLE as SWIFT_EXAMPLE
 

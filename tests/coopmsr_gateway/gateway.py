@@ -18,7 +18,7 @@ from botocore.config import Config
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
-ACCESS, SECRET = "access", "a secret/+"
+ACCESS, SECRET = "backups", "change-this-secret"  # As in the manual.
 
 
 class Answer(NamedTuple):

@@ -56,6 +56,22 @@ def test_health_metrics_and_too_few_nodes(gateway, site):
     assert gateway.process.wait(60) == 0
 
 
+def test_a_running_upload_outlasts_the_signal_to_stop(gateway, site):
+    def halves():
+        yield b"one "
+        while b"active_requests 2.0" not in gateway.send("GET", "/_metrics").body:
+            pass
+        gateway.process.terminate()
+        with pytest.raises(ConnectionError):
+            while True:
+                gateway.send("GET", "/_metrics")
+        yield b"two"
+
+    headers = gateway.sign("PUT", "/bucket/a", b"one two")
+    assert gateway.send("PUT", "/bucket/a", halves(), headers, signed=False).status == 200
+    assert (gateway.process.wait(60), site.get("bucket/a")) == (0, b"one two")
+
+
 def test_a_download_or_copy_that_fails_midway_never_looks_whole(gateway, site):
     gateway.put("a", data := content(6 << 20))
     for node in range(3):

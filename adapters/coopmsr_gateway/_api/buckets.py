@@ -41,7 +41,7 @@ def create_bucket(call: Call) -> Reply:
 
 def head_bucket(call: Call) -> Reply:
     call.catalog.require(call.request.bucket)
-    return Reply()
+    return Reply(headers={"x-amz-bucket-region": "us-east-1"})
 
 
 def get_bucket_location(call: Call) -> Reply:

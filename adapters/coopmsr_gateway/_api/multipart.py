@@ -1,5 +1,7 @@
 """Multipart uploads."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from itertools import islice, pairwise
 from typing import Any
@@ -70,18 +72,21 @@ def abort_multipart_upload(call: Call) -> Reply:
 def complete_multipart_upload(call: Call) -> Reply:
     upload, headers = _upload(call), call.request.headers
     listed = _read_part_list(call)
+    fingerprint = hashlib.sha256(
+        json.dumps([upload.id, listed], sort_keys=True).encode()
+    ).hexdigest()
     try:
         parts = _choose(listed, {part.number: part for part in upload.parts()})
         size = str(sum(part.size for part in parts))
         if headers.get("x-amz-mp-object-size", size) != size:
             raise S3Error("InvalidRequest", f"The parts have {size} bytes, not the size stated.")
         stored = _object_checksums(upload.metadata(), headers, parts)
-        etag = upload.complete(parts, metadata={**stored, _COMPLETED_FROM: upload.id}).etag
+        etag = upload.complete(parts, metadata={**stored, _COMPLETED_FROM: fingerprint}).etag
     except ArgumentError as error:
         raise S3Error("InvalidPart", str(error)) from None
     except NotFoundError:
         info = call.store.stat(upload.key)
-        if info.metadata.get(_COMPLETED_FROM) != upload.id:
+        if info.metadata.get(_COMPLETED_FROM) != fingerprint:
             raise
         etag, stored = info.etag, dict(info.metadata)
     fields = [

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Literal, TypeVar
 
 from coopmsr_s3._catalog.roster import Roster
-from coopmsr_s3._errors import DataLostError, NotFoundError, StoreError
+from coopmsr_s3._errors import DataLostError, NotFoundError
 from coopmsr_s3._node.threads import MemoryBudget, map_ahead
 from coopmsr_s3._reports import FileResult, FolderReport, Progress
 
@@ -66,7 +66,7 @@ class Batch:
         return report
 
 
-def failure(key: str, path: str | None, error: StoreError | OSError) -> FileResult:
+def failure(key: str, path: str | None, error: Exception) -> FileResult:
     reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     outcome: Literal["lost", "failed"] = "lost" if isinstance(error, DataLostError) else "failed"
     return FileResult(key, path, outcome, reason=reason)

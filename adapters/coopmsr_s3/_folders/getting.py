@@ -37,7 +37,7 @@ def get_folder(batch: Batch, folder: str) -> FolderReport:
             if item.below:
                 raise StoreError(f"it needs a folder where {item.below!r} is a file")
             return _get_object(batch, folder, item.copies)
-        except (StoreError, OSError) as error:
+        except (StoreError, OSError, UnicodeError) as error:
             return failure(key, None, error)
 
     return batch.require_any(batch.run(work, _objects(batch)))

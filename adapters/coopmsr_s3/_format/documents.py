@@ -110,11 +110,12 @@ class UploadRecord(Document):
 
 
 class PartRecord(Document):
-    """Says that a part's shards and indexes are on a quorum."""
+    """Says that a part's shards and indexes are on a quorum, under the version `stored_as`."""
 
     title = "part"
     key: str
     version: PartVersion
+    stored_as: PartVersion
     size: int = Field(ge=0)
     etag: Hex
     metadata: dict[str, str]

@@ -178,8 +178,12 @@ def part_number(version: str) -> int:
     return int(version[_UPLOAD_DIGITS:_PART_DIGITS], 16)
 
 
+def new_part_version(upload: str, number: int) -> str:
+    return (part_prefix(upload, number) + secrets.token_hex(6))[:32]
+
+
 def next_part_version(upload: str, number: int, seen: Iterable[str]) -> str:
-    """Above the attempts at this part that were seen."""
+    """For a part's record: above those that were seen."""
     attempt = max((int(version[_PART_DIGITS:][:3], 16) + 1 for version in seen), default=0)
     if attempt >> 12:
         raise ArgumentError(f"part {number} was sent {attempt} times. Start another upload")

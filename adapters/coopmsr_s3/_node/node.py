@@ -98,6 +98,11 @@ class Node:
         return self._writes.resting
 
     @property
+    def last_progress(self) -> float:
+        """When any of its requests last moved a byte."""
+        return self._pace.last_progress
+
+    @property
     def clock(self) -> float | None:
         """The server's time, up to a second early, once it has answered."""
         offset = self._bucket.clock_offset

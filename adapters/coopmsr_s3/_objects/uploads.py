@@ -82,13 +82,15 @@ class Upload:
         with commits.writing(roster, "put"), open_source(source, md5) as opened:
             record = self._read_record(roster, self._list_as_writer(roster, self._version))
             label_nodes(roster, upgrade=True)
-            earlier = self._list_as_writer(roster, names.part_prefix(self.id, number)).entries
-            version = names.next_part_version(self.id, number, (e.name.version for e in earlier))
+            stored_as = names.new_part_version(self.id, number)
             body = BodyWriter(roster, opened, record.stripe_size)
-            size = body.write(self.key, version, body.fill(lambda _: None))["size"]
+            size = body.write(self.key, stored_as, body.fill(lambda _: None))["size"]
+            # Ranked only now, so that of two at once the one that ends last counts.
+            earlier = self._list_as_writer(roster, names.part_prefix(self.id, number)).entries
             part = PartRecord(
                 key=self.key,
-                version=version,
+                version=names.next_part_version(self.id, number, (e.name.version for e in earlier)),
+                stored_as=stored_as,
                 size=size,
                 etag=opened.md5,
                 metadata=check_metadata(metadata),
@@ -189,7 +191,7 @@ def _if_open(listing: KeyListing, version: str) -> list[ListedName]:
 
 def _describe_part(part: PartRecord, stored: datetime) -> PartInfo:
     number = names.part_number(part.version)
-    return PartInfo(number, part.size, stored, part.etag, part.metadata, part.version)
+    return PartInfo(number, part.size, stored, part.etag, part.metadata, part.stored_as)
 
 
 def _join(

@@ -1,5 +1,6 @@
 """One GET of a shard or of some of its blocks, whose bytes can be used as they are verified."""
 
+import time
 from collections.abc import Callable
 
 from coopmsr_s3._errors import Damaged
@@ -35,7 +36,17 @@ class Download:
         """As many of these bytes of the shard as are ready."""
         return self.buffer[: self._verified][start - self._first : end - self._first]
 
+    def behind(self, rate: float) -> float:
+        """Seconds since it stalled, or by which it trails this rate. Waiting for its turn at a
+        node that is at work is no fault: going round that would only add to the load.
+        """
+        meter = self.meter
+        if not meter.requests:
+            return time.monotonic() - max(meter.started, self.node.last_progress)
+        return time.monotonic() - min(meter.last_progress, meter.started + meter.arrived / rate)
+
     def _run(self) -> int:
+        self.meter.started = self.meter.last_progress = time.monotonic()
         stripe, first, size = self._stripe, self._first, len(self.buffer)
         self.node.stream_shard(
             stripe.name, stripe.shard_size, first, first + size, self._consume, self.meter

@@ -1,7 +1,6 @@
 """Reads bytes of a stripe: from their own shards if it can, else by the cheapest way round."""
 
 import threading
-import time
 from collections.abc import Iterable, Iterator
 
 from coopmsr_s3._catalog.roster import PATIENCE, Roster, name_nodes, unreachable
@@ -180,14 +179,10 @@ class StripeReader:
         self._roster.log.add(shard_problem(self._roster.nodes[index], self._stripe, error))
 
     def _lagging(self) -> set[int]:
-        now = time.monotonic()
         rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in self._meters]
         floor = max(_SLOWEST_RATE, max(rates, default=0) * _SLOWEST_SHARE)
-        return {
-            node.index
-            for node, m in ((d.node, d.meter) for d in self._pending if not d.result.done())
-            if now - min(m.last_progress, m.started + m.arrived / floor) > PATIENCE
-        }
+        running = (download for download in self._pending if not download.result.done())
+        return {download.node.index for download in running if download.behind(floor) > PATIENCE}
 
     def _shortage(self) -> Exception:
         good, k = len(self._shards), self._stripe.code.k

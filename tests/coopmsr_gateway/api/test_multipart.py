@@ -49,6 +49,8 @@ def test_an_upload_survives_a_kill_and_gc(new_gateway, site):
         with refused(code):
             complete(gateway, upload, *parts)
     etags = {complete(gateway, upload, head, last)["ETag"] for _ in range(2)}  # As in a retry.
+    with refused("NoSuchUpload"):
+        complete(gateway, upload, head)
     site.store.gc(keep_replaced=0, keep_uploads=0)
     assert (gateway.get("a"), gateway.head("a")["Metadata"]) == (A + B, {"a": "b"})
     listed = gateway.s3.list_objects(Bucket="bucket")["Contents"][0]

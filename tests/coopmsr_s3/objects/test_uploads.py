@@ -53,6 +53,21 @@ def test_parts_come_in_any_order_and_completing_copies_nothing(site):
     assert trees(site) == {"coopmsr-node", "manifests"}
 
 
+def test_of_two_sendings_of_a_part_the_one_that_ends_last_counts(site):
+    upload, _ = begun(site)
+
+    class Overtaken(BytesIO):
+        def read(self, size):
+            if not self.tell():
+                upload.put_part(1, BytesIO(B))
+                upload.put_part(1, BytesIO(B))
+            return super().read(size)
+
+    upload.put_part(1, Overtaken(C))
+    upload.complete(list(upload.parts()))
+    assert site.get("a") == C
+
+
 @pytest.mark.parametrize("end", ["aborted", "abandoned"])
 def test_an_upload_that_is_given_up_leaves_nothing(site, end):
     upload, parts = begun(site, A, B)

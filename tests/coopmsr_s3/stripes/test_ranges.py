@@ -2,12 +2,14 @@
 
 import random
 import threading
+import time
 from io import BytesIO
 from types import SimpleNamespace
 
 import pytest
 
 from coopmsr_s3 import DataLostError
+from coopmsr_s3._catalog.roster import PATIENCE
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -130,3 +132,22 @@ def test_a_get_fetches_a_bounded_way_ahead_of_its_consumer(site):
         site.store.get("file", SimpleNamespace(write=write))
     site.proxy.settle()
     assert len(site.proxy.shard_reads) == 4 * site.k
+
+
+@pytest.mark.slow_nodes
+def test_a_range_waits_its_turn_at_a_node_that_is_at_work(new_site):
+    site = new_site(stripe_size=4 * MIB, network={"connections": 1})
+    site.put("file", data := content(4 * MIB))
+    node = site.store._nodes[0]
+
+    def keep_busy():
+        until = time.monotonic() + 1.5 * PATIENCE
+        while time.monotonic() < until:
+            node.list_page("nothing")
+
+    def select(_):
+        node.pool.submit(keep_busy)
+        return 5, 9
+
+    assert site.get("file", select=select) == data[5:14]
+    assert [read.node for read in site.proxy.shard_reads] == [0]
