@@ -1,7 +1,6 @@
-"""coopmsr in OpenStack Swift: the start-up hook and the reconstructor.
+"""coopmsr in OpenStack Swift: the start-up hook, the object servers' filter and the reconstructor.
 
-Both are used through commands (`coopmsr swift`, `coopmsr-swift-reconstructor`), so this package
-has no Python API.
+They are used through commands and Swift's config files, so this package has no Python API.
 """
 
 __all__: list[str] = []

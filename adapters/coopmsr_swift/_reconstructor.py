@@ -2,6 +2,7 @@
 
 import sys
 from importlib.util import find_spec
+from optparse import OptionParser
 
 import coopmsr
 from coopmsr_swift._seam import TESTED_VERSIONS, seam_changes
@@ -31,8 +32,26 @@ def main() -> None:
 
     from swift.obj import reconstructor
 
-    from coopmsr_swift._daemon import ObjectReconstructor
+    from coopmsr_swift._rebuilding.daemon import ObjectReconstructor
+    from coopmsr_swift._rebuilding.sender import Sender
 
-    # Swift's own `main` parses the command line, so the flags are those of the installed version.
     reconstructor.ObjectReconstructor = ObjectReconstructor
-    reconstructor.main()
+    reconstructor.ssync_sender = Sender
+    # Swift's own `main` parses the command line, so the flags are those of the installed version.
+    if hasattr(reconstructor, "main"):
+        reconstructor.main()
+    else:
+        run_daemon_command(ObjectReconstructor)
+
+
+def run_daemon_command(daemon: type) -> None:
+    """Before 2.34, Swift has this in a script, which need not be installed."""
+    from swift.common.daemon import run_daemon
+    from swift.common.utils import parse_options
+
+    parser = OptionParser("%prog CONFIG [options]")
+    for things in ("devices", "partitions"):
+        help = f"with --once, work on these {things} alone, separated by commas"
+        parser.add_option(f"-{things[0]}", f"--{things}", help=help)
+    config, options = parse_options(parser=parser, once=True)
+    run_daemon(daemon, config, **options)

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
-TESTED_VERSIONS = ("2.38.3",)
+TESTED_VERSIONS = ("2.30.1", "2.38.3")
 
+_MAIN = "swift.obj.reconstructor:main"  # older releases have none, and we bring our own
 _RECONSTRUCTOR = "swift.obj.reconstructor:ObjectReconstructor"
+_SENDER = "swift.obj.ssync_sender:Sender"
 _STREAM = "swift.obj.reconstructor:RebuildingECDiskFileStream"
 
 # What we override must have exactly these parameters.
@@ -16,6 +18,7 @@ _OVERRIDDEN = {
     f"{_RECONSTRUCTOR}.__init__": "self conf logger",
     f"{_RECONSTRUCTOR}.reconstruct_fa": "self job node df",
     f"{_RECONSTRUCTOR}._make_fragment_requests": "self job node df buckets error_responses",
+    f"{_SENDER}.send_put": "self connection url_path df durable",
 }
 
 # What we call must start with these, and may have more that are optional.
@@ -24,25 +27,30 @@ _CALLED = {
     f"{_STREAM}.reader": "self",
     f"{_STREAM}.get_datafile_metadata": "self",
     "swift.common.bufferedhttp:http_connect": "ipaddr port device partition method path headers",
-    "swift.common.utils:node_to_string": "node_dict replication",
+    "swift.common.bufferedhttp:BufferedHTTPConnection.getexpect": "self",
+    "swift.common.request_helpers:is_sys_or_user_meta": "server_type key",
     "swift.obj.diskfile:ECDiskFile.get_datafile_metadata": "self",
-    "swift.obj.diskfile:ECDiskFile.validate_metadata": "self",
+    f"{_RECONSTRUCTOR}._iter_nodes_for_frag": "self policy partition node",
+    f"{_SENDER}.send_subrequest": "self connection method url_path headers df",
 }
 
 # Names that Swift's code must still use. Otherwise our overrides would never run, or would look
 # for a key or attribute that is gone.
 _USED = {
-    "swift.obj.reconstructor:main": "ObjectReconstructor",
-    f"{_RECONSTRUCTOR}.__init__": "conn_timeout node_timeout headers",
+    f"{_RECONSTRUCTOR}.__init__": "conn_timeout node_timeout http_timeout headers",
+    f"{_RECONSTRUCTOR}._sync": "ssync_sender",
     f"{_RECONSTRUCTOR}._get_part_jobs": "reconstruct_fa sync_diskfile_builder local_dev",
     f"{_RECONSTRUCTOR}.reconstruct_fa": "_make_fragment_requests backend_index policy partition",
     f"{_RECONSTRUCTOR}._make_fragment_requests": "X-Backend-Fragment-Preferences",
     f"{_RECONSTRUCTOR}._handle_fragment_response": (
         "etag X-Object-Sysmeta-Ec-Etag X-Object-Sysmeta-Ec-Frag-Index X-Backend-Data-Timestamp"
     ),
-    "swift.obj.ssync_sender:Sender.updates": "sync_diskfile_builder",
-    # This check is what makes the receiver discard an archive that we could not finish.
-    "swift.obj.ssync_sender:Sender.send_subrequest": "reader content_length ReplicationException",
+    f"{_SENDER}.updates": "sync_diskfile_builder send_put DiskFileError",
+    # Our PUTs stand in for the ones that it makes.
+    "swift.obj.ssync_receiver:Receiver.updates": (
+        "X-Backend-Replication X-Backend-Replication-Headers X-Backend-Ssync-Frag-Index"
+    ),
+    _MAIN: "ObjectReconstructor",
 }
 
 _PRESENT = (
@@ -60,7 +68,8 @@ def seam_changes() -> list[str]:
         try:
             found = pkgutil.resolve_name(name)
         except (ImportError, AttributeError) as error:
-            changes.append(f"{name} is missing ({error})")
+            if name != _MAIN:
+                changes.append(f"{name} is missing ({error})")
         else:
             changes.extend(f"{name} {change}" for change in _changes_in(name, found))
     return changes

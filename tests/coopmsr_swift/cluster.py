@@ -1,9 +1,14 @@
-"""A real Swift cluster on loopback: one server of each kind, and a directory per device."""
+"""A real Swift cluster on loopback: one server of each kind, and a directory per device.
+
+A second object server, without our filter, serves the same devices.
+"""
 
 import configparser
 import contextlib
 import getpass
 import http.client
+import os
+import pickle
 import shutil
 import socket
 import subprocess
@@ -73,18 +78,22 @@ class Archive:
         shutil.rmtree(self.partition)
 
     @contextlib.contextmanager
-    def absent(self):
-        hidden = self.partition.parents[1] / "hidden"
-        self.partition.rename(hidden)
+    def unmounted(self):
+        device = self.path.parents[4]
+        hidden = device.with_name(f"hidden-{device.name}")
+        device.rename(hidden)
         try:
             yield
         finally:
-            hidden.rename(self.partition)
+            hidden.rename(device)
 
     def flip(self, offset):
         with self.path.open("r+b") as file:
             file.seek(offset % len(self.content))
             file.write(bytes([self.content[offset] ^ 0x10]))
+
+    def metadata(self):
+        return pickle.loads(os.getxattr(self.path, "user.swift.metadata"))
 
     def is_intact(self):
         return self.path.exists() and self.path.read_bytes() == self.content
@@ -146,12 +155,23 @@ class Cluster:
         assert status == 201, self.syslog.take()
         # The proxy answers at a quorum, so the last commits may still be on their way.
         replicas = self._replicas[path.split("/")[0]]
-        _wait_for(lambda: len(set(self.data_files("*#d.data")) - before) == replicas, "commits")
+        wait_for(lambda: len(set(self.data_files("*#d.data")) - before) == replicas, "commits")
         archives = [Archive(file, file.read_bytes()) for file in set(self.data_files()) - before]
         return sorted(archives, key=lambda archive: (archive.index, archive.device))
 
+    def connect(self, archive, method="GET", headers=None, name="object", server="object"):
+        """Ask an object server directly for an archive of an example policy's object."""
+        connection = http.client.HTTPConnection("127.0.0.1", self._ports[server], timeout=120)
+        path = f"/{archive.device}/{archive.partition.name}/account/{EXAMPLE_POLICY}/{name}"
+        headers = {"X-Backend-Storage-Policy-Index": "1", "Connection": "close"} | (headers or {})
+        connection.request(method, quote(path), headers=headers)
+        return connection.getresponse()
+
     def data_files(self, pattern="*.data"):
         return sorted(self.devices.glob(f"*/objects*/*/*/*/{pattern}"))
+
+    def quarantined(self):
+        return {path.name for path in self.devices.glob("*/quarantined/*/*/*.data")}
 
     def wipe(self):
         """Remove every object, and forget faults, counts and logs."""
@@ -176,7 +196,7 @@ class Cluster:
     def command(self, module, *arguments):
         launcher = Path(__file__).with_name("launch.py")
         swift_conf = self.directory / "swift.conf"
-        return [self.environment.python, "-P", launcher, swift_conf, module, *arguments]
+        return [self.environment.python, launcher, swift_conf, module, *arguments]
 
     def _run_once(self, module, section, options, flags=()):
         metrics = {"log_statsd_host": "127.0.0.1", "log_statsd_port": self._statsd.port}
@@ -200,9 +220,10 @@ class Cluster:
         self.syslog = stack.enter_context(contextlib.closing(UDPLog()))
         self._statsd = stack.enter_context(contextlib.closing(UDPLog()))
         self._ports = {}
-        for kind in ("account", "container", "object", "proxy"):
+        for kind in ("account", "container", "object", "unfiltered", "proxy"):
             self._ports[kind] = stack.enter_context(_reserved_port())
-        self.link = stack.enter_context(contextlib.closing(ReplicationLink(self._ports["object"])))
+        link = ReplicationLink(self._ports["object"], self._ports["unfiltered"])
+        self.link = stack.enter_context(contextlib.closing(link))
         self._write_policies_and_rings()
 
         patience = {"conn_timeout": 30, "node_timeout": 60}
@@ -210,12 +231,13 @@ class Cluster:
             "account": {},
             "container": patience,
             "object": patience | self._object_server_options,
+            "unfiltered": patience | self._object_server_options,
             "proxy": patience | {"account_autocreate": True, "error_suppression_interval": 0},
         }
         for kind in self._ports:
             self.servers[kind] = stack.enter_context(self._server(kind, options[kind]))
         for kind in self._ports:
-            _wait_for(lambda kind=kind: self._is_listening(kind), f"the {kind} server")
+            wait_for(lambda kind=kind: self._is_listening(kind), f"the {kind} server")
         for name in self._replicas:
             status, _ = self.request("PUT", name, headers={"X-Storage-Policy": name})
             assert status == 201, self.syslog.take()
@@ -269,15 +291,18 @@ class Cluster:
         return path
 
     @contextlib.contextmanager
-    def _server(self, kind, options):
+    def _server(self, name, options):
+        kind = name.replace("unfiltered", "object")
+        filters = "symbols " if name == "object" else ""
         sections = {
-            "DEFAULT": {"bind_port": self._ports[kind]} | options,
-            "pipeline:main": {"pipeline": f"{kind}-server"},
+            "DEFAULT": {"bind_port": self._ports[name]} | options,
+            "pipeline:main": {"pipeline": f"{filters}{kind}-server"},
+            "filter:symbols": {"use": "egg:coopmsr#symbols"},
             f"app:{kind}-server": {"use": f"egg:swift#{kind}"},
         }
         module = "swift.obj.server" if kind == "object" else f"swift.{kind}.server"
-        command = self.command(module, self._write_config(kind, sections), "--verbose")
-        with (self.directory / f"{kind}.log").open("w") as log:
+        command = self.command(module, self._write_config(name, sections), "--verbose")
+        with (self.directory / f"{name}.log").open("w") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         try:
             yield process
@@ -300,7 +325,7 @@ def _reserved_port():
         yield holder.getsockname()[1]
 
 
-def _wait_for(condition, what):
+def wait_for(condition, what):
     deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline, f"gave up waiting for {what}"

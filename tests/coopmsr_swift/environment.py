@@ -13,14 +13,15 @@ class Environment:
         venv.create(directory, symlinks=True)
         self.python = Path(directory) / "bin" / "python"
         (self.site_packages,) = Path(directory).glob("lib/python*/site-packages")
-        packages = ["coopmsr", "coopmsr_swift", "coopmsr_cli", "pyeclib", "swift", "click"]
-        homes = {Path(importlib.util.find_spec(name).origin).parents[1] for name in packages}
+        # Ours first, as pip's come before a distribution's.
+        packages = ["coopmsr", "coopmsr_swift", "coopmsr_cli", "click", "pyeclib", "swift"]
+        homes = [Path(importlib.util.find_spec(name).origin).parents[1] for name in packages]
         self.paths_file = self.site_packages / "packages.pth"
-        self.paths_file.write_text("".join(f"{home}\n" for home in sorted(homes)))
+        self.paths_file.write_text("".join(f"{home}\n" for home in dict.fromkeys(homes)))
 
     def run(self, code, *arguments, flags=()):
-        command = [self.python, "-P", *flags, "-c", code, *arguments]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120)
+        command = [self.python, *flags, "-c", code, *arguments]
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, cwd="/")
 
     def coopmsr(self, *arguments):
         return self.run("from coopmsr_cli._main import main; main()", *arguments)

@@ -1,9 +1,10 @@
-"""A TCP proxy in front of the object server, which counts bytes and can inject faults."""
+"""A TCP proxy in front of the object servers, which counts bytes and can inject faults."""
 
 import contextlib
 import re
 import socket
 import socketserver
+import struct
 import threading
 import time
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ class Exchange:
     head: bytes
     sent: int = 0
     received: int = 0
+    tail: bytes = b""  # of the response
 
     @property
     def range_count(self):
@@ -27,20 +29,30 @@ class Exchange:
 
 @dataclass
 class Fault:
-    """What happens to a request: it is altered, or its response stops after `after` bytes."""
+    """What happens to a request.
+
+    It is altered, or answered with `status`. Or its response stops `after` so many bytes, and then
+    hangs, is reset or is closed. Or its body is cut off `upload_after` so many.
+    """
 
     after: int | None = None
     hang: bool = False
-    ignore_range: bool = False
+    reset: bool = False
+    upload_after: int | None = None
+    status: int | None = None
+    rewrite: tuple[bytes, bytes] | None = None
 
 
 class ReplicationLink(socketserver.ThreadingTCPServer):
+    """Requests for the devices in `unfiltered` go to a server that lacks the filter."""
+
     request_queue_size = 128
 
-    def __init__(self, server_port):
+    def __init__(self, server_port, unfiltered_port):
         super().__init__(("127.0.0.1", 0), _Relay)
         self.port = self.server_address[1]
         self.server_port = server_port
+        self.unfiltered_port = unfiltered_port
         self.lock = threading.Lock()
         self._free_at = 0.0
         self.reset()
@@ -48,18 +60,26 @@ class ReplicationLink(socketserver.ThreadingTCPServer):
 
     def reset(self):
         self.exchanges = []
+        self.unfiltered = ()
         self.fault = lambda exchange: None
         self.bytes_per_second = None
 
     def reads(self):
         return [each for each in self.exchanges if each.method in ("GET", "HEAD")]
 
+    def of(self, method):
+        return [each for each in self.exchanges if each.method == method]
+
+    def total_traffic(self):
+        """Every byte of every request, so with the delivery."""
+        return sum(each.sent + each.received for each in self.exchanges)
+
     def traffic(self):
         """Every byte of the reads, in both directions, with HTTP headers and framing."""
         return sum(each.sent + each.received for each in self.reads())
 
     def pace(self, size):
-        """Hold back a response so that all of them together keep to `bytes_per_second`."""
+        """Hold back some bytes so that all of them, in both directions, keep to `bytes_per_second`."""
         if self.bytes_per_second:
             with self.lock:
                 now = time.monotonic()
@@ -67,6 +87,9 @@ class ReplicationLink(socketserver.ThreadingTCPServer):
                 self._free_at = max(self._free_at, now - 0.005) + size / self.bytes_per_second
                 delay = self._free_at - now
             time.sleep(max(delay, 0))
+
+    def shutdown_request(self, request):
+        request.close()  # with no orderly shutdown first, which would hide a reset
 
     def close(self):
         self.shutdown()
@@ -85,11 +108,15 @@ class _Relay(socketserver.BaseRequestHandler):
         exchange = Exchange(method, path.split("/")[1], head, received=len(head))
         with link.lock:
             link.exchanges.append(exchange)
-            fault = link.fault(exchange) or Fault()
-        if fault.ignore_range:
-            head = re.sub(rb"\r\nRange: [^\r]*", b"", head)
+        fault = link.fault(exchange) or Fault()
+        if fault.status:
+            client.sendall(b"HTTP/1.1 %d Fault\r\nContent-Length: 0\r\n\r\n" % fault.status)
+            return
+        if fault.rewrite:
+            head = re.sub(*fault.rewrite, head)
 
-        with socket.create_connection(("127.0.0.1", link.server_port)) as server:
+        port = link.unfiltered_port if exchange.device in link.unfiltered else link.server_port
+        with socket.create_connection(("127.0.0.1", port)) as server:
             for end in (client, server):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             server.sendall(head)
@@ -98,6 +125,9 @@ class _Relay(socketserver.BaseRequestHandler):
             with contextlib.suppress(OSError):
                 while chunk := _receive(client):
                     exchange.received += len(chunk)
+                    if fault.upload_after is not None and exchange.received > fault.upload_after:
+                        break
+                    link.pace(len(chunk))
                     server.sendall(chunk)
             _hang_up(server)
             responses.join()
@@ -107,13 +137,17 @@ class _Relay(socketserver.BaseRequestHandler):
             while chunk := _receive(server):
                 if fault.after is not None:
                     chunk = chunk[: fault.after - exchange.sent]
-                if exchange.method == "GET":
-                    self.server.pace(len(chunk))
+                self.server.pace(len(chunk))
                 exchange.sent += len(chunk)
+                exchange.tail = (exchange.tail + chunk[-100:])[-100:]
                 self.request.sendall(chunk)
                 if exchange.sent == fault.after:
                     break
-        if not fault.hang:
+        if fault.reset:
+            # This wakes the other thread, and the close that follows sends a reset.
+            self.request.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.request.shutdown(socket.SHUT_RD)
+        elif not fault.hang:
             _hang_up(self.request)
 
 

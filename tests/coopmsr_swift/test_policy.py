@@ -73,8 +73,7 @@ def test_the_auditor_quarantines_a_flipped_bit(cluster):
     archives[7].flip(-1)
     run = cluster.audit()
 
-    quarantined = cluster.devices.glob("*/quarantined/objects-1/*/*.data")
-    assert {path.name for path in quarantined} == {archives[2].path.name, archives[7].path.name}
+    assert cluster.quarantined() == {archives[2].path.name, archives[7].path.name}
     assert sum(archive.is_intact() for archive in archives) == 10
     assert "Invalid EC metadata" in run.log  # the driver saw it, before the archive's MD5 could
 

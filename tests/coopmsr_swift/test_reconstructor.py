@@ -1,11 +1,13 @@
 """What our reconstructor fetches when the helpers are sound."""
 
 import re
+from collections import Counter
+from contextlib import ExitStack
 
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import EXAMPLE_POLICY, OURS, STOCK, partner_device
+from tests.coopmsr_swift.cluster import DEVICES, EXAMPLE_POLICY, OURS, STOCK, partner_device
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
@@ -22,7 +24,41 @@ def rebuild(cluster, archives, index, others=(), module=OURS):
     return run, cluster.link.traffic() / len(archives[index].content)
 
 
-def test_one_lost_archive_of_each_group_costs_at_most_3_1_archives(cluster):
+@pytest.mark.parametrize(
+    ("path", "indexes", "most"), [(PATH, (1, 6, 11), 3.8), ("mesh/object", (0, 9), 5.3)]
+)
+def test_one_lost_archive_takes_one_get_from_each_helper(cluster, path, indexes, most):
+    archives = cluster.put(path, sample(24 * MIB + 300_001))
+    for index in indexes:
+        archives[index].lose()
+        run, _ = rebuild(cluster, archives, index)
+        assert len(cluster.link.of("GET")) == len(cluster.link.of("HEAD")) == 11
+        assert cluster.link.total_traffic() < most * len(archives[0].content)
+        assert run.counters["coopmsr.bytes.fetched"] == sum(e.sent for e in cluster.link.reads())
+
+
+def test_a_cluster_can_get_the_filter_node_by_node(cluster):
+    archives = cluster.put(PATH, sample(8 * MIB))
+    archives[0].lose()
+    cluster.link.unfiltered = [archive.device for archive in archives[6:]]
+    assert rebuild(cluster, archives, 0)[1] < 3
+    gets = Counter(each.device for each in cluster.link.of("GET"))
+    assert [gets[archive.device] for archive in archives[1:]] == [1] * 5 + [3] * 6
+
+
+@pytest.mark.parametrize("replacement", [b"", rb"\1: a later syntax"], ids=["gone", "refusing"])
+def test_ranges_serve_if_the_filter_fails_its_promise(cluster, replacement):
+    archives = cluster.put(PATH, sample(MEDIUM))
+    archives[0].lose()
+    fault = Fault(rewrite=(rb"(\r\nX-Backend-Coopmsr-Symbols): [^\r]*", replacement))
+    cluster.link.fault = lambda each: each.method == "GET" and fault
+    run, traffic = rebuild(cluster, archives, 0)
+    assert traffic < 3.1
+    assert run.counters["coopmsr.helpers.dropped"] == 0
+
+
+def test_without_the_filter_one_lost_archive_costs_at_most_3_1_archives(cluster):
+    cluster.link.unfiltered = DEVICES
     archives = cluster.put(PATH, sample(LARGE))
     size = len(archives[0].content)
     for index in (1, 6, 11):
@@ -44,11 +80,12 @@ def test_one_lost_archive_of_each_group_costs_at_most_3_1_archives(cluster):
     assert rebuild(cluster, archives, 1, module=STOCK)[1] >= 8
 
 
-def test_with_two_lost_an_archive_costs_at_most_6_5(cluster):
-    archives = cluster.put(PATH, sample(LARGE))
+def test_with_another_disk_unmounted_an_archive_costs_at_most_6_5(cluster):
+    cluster.link.unfiltered = DEVICES
+    archives = cluster.put(PATH, sample(8 * MIB + 300_001))
     for index, other in [(1, 6), (5, 10), (11, 3)]:
         archives[index].lose()
-        with archives[other].absent():
+        with archives[other].unmounted():
             assert 5 < rebuild(cluster, archives, index, [other])[1] <= 6.5
 
 
@@ -98,10 +135,13 @@ def test_a_whole_pass_mends_objects_of_every_size(cluster):
     ids=["three lost", "small symbols", "long framing"],
 )
 def test_the_stock_path_is_taken_where_it_is_cheaper(cluster, size, content_type, lost):
+    cluster.link.unfiltered = DEVICES
     archives = cluster.put(PATH, sample(size), {"Content-Type": content_type})
-    for index in lost:
-        archives[index].lose()
-    run, _ = rebuild(cluster, archives, lost[0], lost[1:])
+    archives[lost[0]].lose()
+    with ExitStack() as stack:
+        for other in lost[1:]:
+            stack.enter_context(archives[other].unmounted())
+        run, _ = rebuild(cluster, archives, lost[0], lost[1:])
     assert not any(each.range_count for each in cluster.link.reads())
     assert run.counters["coopmsr.archives.stock"] == 1
 
@@ -117,7 +157,7 @@ def test_mesh_reads_a_row_for_one_lost_archive_and_two_rows_for_a_pair(cluster):
     archives[0].lose()
     assert 4.25 < rebuild(cluster, archives, 0)[1] < 4.35
     archives[0].lose()
-    with archives[9].absent():
+    with archives[9].unmounted():
         assert 6.5 < rebuild(cluster, archives, 0, [9])[1] < 6.65
     assert "Quarantined" not in cluster.audit().log
 

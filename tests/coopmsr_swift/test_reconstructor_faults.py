@@ -1,11 +1,12 @@
 """Whatever the helpers do, the archive is right or absent."""
 
+import itertools
 import shutil
 
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import EXAMPLE_POLICY, OURS, partner_device
+from tests.coopmsr_swift.cluster import DEVICES, EXAMPLE_POLICY, OURS, partner_device
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
@@ -37,6 +38,7 @@ def corrupt(archives, index, segment):
 
 def later_gets(cluster, archives, indexes, fault):
     """Apply `fault` to each GET but the first to these nodes, which is in mid-stream."""
+    cluster.link.unfiltered = DEVICES
     devices = {archives[index].device for index in indexes}
 
     def choose(exchange):
@@ -46,19 +48,35 @@ def later_gets(cluster, archives, indexes, fault):
     cluster.link.fault = choose
 
 
+def neighbours(cluster, archives, names=range(12)):
+    """Objects in the same partition, so that one session rebuilds them all. Lose archive 0."""
+    stored = [cluster.put(f"{EXAMPLE_POLICY}/{name}", sample(MIB)) for name in names]
+    stored = [each[0] for each in stored if each[0].partition == archives[0].partition]
+    assert len(stored) > 1
+    archives[0].lose()
+    return stored
+
+
+def assert_one_unbroken_session(cluster, run):
+    assert len(cluster.link.of("SSYNC")) == 1
+    assert cluster.link.of("SSYNC")[0].tail.count(b":UPDATES: END") == 1, run.log
+
+
 def files_on(cluster, archive):
     return [path for path in cluster.data_files() if path.parents[4].name == archive.device]
 
 
 @pytest.mark.parametrize("segment", [0, 5])
-def test_a_corrupt_helper_is_named_and_avoided(cluster, archives, segment):
+def test_a_corrupt_helper_is_named_avoided_and_quarantined(cluster, archives, segment):
     corrupt(archives, 9, segment)
     corrupt(archives, 9, 7)
     run = rebuild(cluster, archives)
     assert archives[0].is_intact(), run.log
     assert f"/{archives[9].device} frag#9: " in run.log
     assert run.counters["coopmsr.helpers.dropped"] == 1
-    assert run.counters["coopmsr.bytes.fetched"] < run.counters["coopmsr.bytes.stock"]
+    assert cluster.quarantined() == {archives[9].path.name}
+    cluster.reconstruct(OURS, [partner_device(archives, 9)])
+    assert all(archive.is_intact() for archive in archives)
 
 
 def test_corrupt_headers(cluster, archives):
@@ -67,6 +85,7 @@ def test_corrupt_headers(cluster, archives):
     run = rebuild(cluster, archives)
     assert archives[0].is_intact(), run.log
     assert run.counters["coopmsr.helpers.dropped"] == 3
+    assert cluster.quarantined() == {archives[index].path.name for index in (1, 2, 11)}
 
 
 def test_more_than_m_corrupt_helpers_in_different_segments(cluster, archives):
@@ -74,6 +93,8 @@ def test_more_than_m_corrupt_helpers_in_different_segments(cluster, archives):
         corrupt(archives, index, segment)
     run = rebuild(cluster, archives)
     assert archives[0].is_intact(), run.log
+    assert not cluster.quarantined()  # or the object would be lost
+    assert "its other fragments may be needed" in run.log
 
 
 def test_a_helper_with_sound_fragments_of_another_object(cluster, archives):
@@ -83,39 +104,82 @@ def test_a_helper_with_sound_fragments_of_another_object(cluster, archives):
     run = rebuild(cluster, archives)
     assert archives[0].is_intact(), run.log
     assert "frag#5: has a corrupt fragment at offset 0" in run.log
+    assert cluster.quarantined() == {archives[5].path.name}
 
 
-def test_a_segment_beyond_repair_leaves_no_archive(cluster, archives):
-    # None is a partner of 1 or 11. Servers quarantine them when the stock path has read them, and
-    # a partner would then be rebuilt in this pass too, or not, as the timing falls.
+@pytest.mark.parametrize("segment", [0, 3])
+def test_an_object_beyond_repair_leaves_no_archive_and_holds_up_no_other(
+    cluster, archives, segment
+):
+    others = neighbours(cluster, archives)
     for index in (3, 4, 6, 8):
-        corrupt(archives, index, 3)
-    run = cluster.reconstruct(OURS, [archives[1].device, archives[11].device])
-    assert {each.device for each in cluster.link.exchanges if each.method == "SSYNC"} == {
-        archives[0].device
+        corrupt(archives, index, segment)
+    run = rebuild(cluster, archives)
+    assert files_on(cluster, archives[0]).count(archives[0].path) == 0
+    assert all(other.is_intact() for other in others), run.log
+    assert_one_unbroken_session(cluster, run)
+    assert f"past offset {segment * fragment_size(archives)}" in run.log
+    assert run.counters["coopmsr.archives.failed"] == 1
+
+
+@pytest.mark.parametrize("unfiltered", [(), DEVICES], ids=["filter", "no filter"])
+def test_a_delete_in_mid_stream_holds_up_no_other_object(cluster, archives, unfiltered):
+    others = neighbours(cluster, archives)
+    cluster.link.unfiltered = unfiltered
+    gets, statuses = itertools.count(1), []
+
+    def delete(exchange):
+        ours = exchange.method == "GET" and b"/object " in exchange.head
+        if ours and next(gets) == (12 if unfiltered else 11):
+            statuses.append(cluster.request("DELETE", PATH)[0])
+
+    cluster.link.fault = delete
+    run = rebuild(cluster, archives)
+    assert statuses == [204]
+    assert all(other.is_intact() for other in others), run.log
+    assert_one_unbroken_session(cluster, run)
+    assert not any(archive.path.exists() for archive in archives)
+
+
+@pytest.mark.parametrize("unfiltered", [(), DEVICES], ids=["filter", "no filter"])
+def test_resets_and_busy_answers_cost_no_helper(cluster, archives, unfiltered):
+    cluster.link.unfiltered = unfiltered
+    faults = {
+        ("HEAD", 2): [Fault(after=0, reset=True)],
+        ("HEAD", 3): [Fault(status=529), Fault(after=300)],
+        ("GET", 4): [Fault(after=50_001, reset=True), Fault(after=20_000)],
+        ("GET", 5): [Fault(status=529), Fault(status=503), Fault(after=70_000)],
+        ("GET", 7): [Fault(after=0, reset=True), Fault(after=9), Fault(after=400)],
+        ("GET", 8): [Fault(after=40_000)] * 5,
+        ("PUT", 0): [Fault(status=529), Fault(after=0, reset=True)],
     }
-    assert not files_on(cluster, archives[0])
-    assert f"past offset {3 * fragment_size(archives)}" in run.log
-    # The second partner's attempt goes the stock way.
-    assert run.counters["coopmsr.archives.failed"] == run.counters["coopmsr.archives.stock"] == 1
+    left = {(method, archives[index].device): each for (method, index), each in faults.items()}
+    cluster.link.fault = lambda e: (
+        left.get((e.method, e.device)) and left[e.method, e.device].pop(0)
+    )
+    run = rebuild(cluster, archives)
+    assert archives[0].is_intact(), run.log
+    assert not any(left.values())
+    assert run.counters["coopmsr.helpers.dropped"] == 0
+    assert cluster.link.traffic() < 3.15 * len(archives[0].content)
 
 
 @pytest.mark.parametrize(
     ("fault", "options"),
-    [(Fault(after=20_000, hang=True), {"node_timeout": 5}), (Fault(after=20_000), {})],
-    ids=["timeout", "cut"],
+    [(Fault(after=20_000, hang=True), {"node_timeout": 5}), (Fault(status=529), {})],
+    ids=["timeout", "busy"],
 )
 def test_a_helper_that_fails_in_mid_stream_is_replaced(cluster, archives, fault, options):
     later_gets(cluster, archives, [7], fault)
     run = rebuild(cluster, archives, **options)
     assert archives[0].is_intact(), run.log
-    assert f"frag#7: {'Timeout' if fault.hang else 'cut its response short'}" in run.log
+    assert f"frag#7: {'Timeout' if fault.hang else 'answered a ranged GET with 529'}" in run.log
     assert run.counters["coopmsr.archives.ranged"] == 1
 
 
 @pytest.mark.parametrize("failing", [[3, 7, 10], [3, 7, 9, 10]], ids=["k left", "too few left"])
 def test_several_helpers_fail_in_mid_stream(cluster, archives, failing):
-    later_gets(cluster, archives, failing, Fault(after=5000))
+    later_gets(cluster, archives, failing, Fault(after=0))
     run = rebuild(cluster, archives)
     assert run.counters["coopmsr.helpers.dropped"] == len(failing)
     if len(failing) < 4:
@@ -125,20 +189,18 @@ def test_several_helpers_fail_in_mid_stream(cluster, archives, failing):
 
 
 def test_a_hung_node_does_not_hold_up_each_object(cluster, archives):
-    # Names that fall in one partition, so that one pass of one device rebuilds them all.
-    stored = [cluster.put(f"{EXAMPLE_POLICY}/{name}", sample(MIB)) for name in range(6)]
-    stored = [each for each in stored if each[0].partition == archives[0].partition]
-    assert stored
-    archives[0].lose()
+    others = neighbours(cluster, archives)
     hung = Fault(after=0, hang=True)
     cluster.link.fault = lambda each: each.device == archives[9].device and hung
     # Waiting out node_timeout even once would outlast the limit on a pass.
     run = rebuild(cluster, archives, [9], conn_timeout=3, node_timeout=1000)
-    assert all(each[0].is_intact() for each in [archives, *stored]), run.log
+    assert all(each.is_intact() for each in [archives[0], *others]), run.log
 
 
 def test_servers_that_ignore_ranges_get_the_stock_path(cluster, archives):
-    cluster.link.fault = lambda each: Fault(ignore_range=True)
+    cluster.link.fault = lambda each: Fault(
+        rewrite=(rb"\r\n(Range|X-Backend-Coopmsr-Symbols): [^\r]*", b"")
+    )
     run = rebuild(cluster, archives)
     assert archives[0].is_intact(), run.log
     assert "answered a ranged GET with 200" in run.log
@@ -166,8 +228,9 @@ def test_a_helper_with_an_older_version_is_not_read(cluster, archives, tmp_path)
     newer = overwrite_all_but(cluster, archives[4], tmp_path)
     run = rebuild(cluster, newer, [4])
     assert newer[0].is_intact(), run.log
-    assert run.counters["coopmsr.archives.ranged"] == 1
     assert [e.method for e in cluster.link.reads() if e.device == newer[4].device] == ["HEAD"]
+    assert newer[4].is_intact()
+    assert run.counters["coopmsr.archives.ranged"] == 2
 
 
 def test_a_partner_with_an_older_version_rebuilds_nothing(cluster, archives, tmp_path):
@@ -178,11 +241,11 @@ def test_a_partner_with_an_older_version_rebuilds_nothing(cluster, archives, tmp
 
 
 def test_an_overwrite_in_mid_stream_leaves_no_mixture(cluster, archives):
-    newer = []
+    cluster.link.unfiltered = DEVICES
+    newer, gets = [], itertools.count(1)
 
     def overwrite_once(exchange):
-        gets = [each for each in cluster.link.reads() if each.method == "GET"]
-        if len(gets) == 12 and not newer:
+        if exchange.method == "GET" and next(gets) == 12:
             newer.extend(cluster.put(PATH, sample(SIZE, seed=1)))
 
     cluster.link.fault = overwrite_once
@@ -209,6 +272,21 @@ def test_helpers_are_known_by_what_they_hold_and_not_by_the_ring(cluster, archiv
     assert archives[0].is_intact(), run.log
     assert run.counters["coopmsr.archives.ranged"] == 1
     assert run.counters["coopmsr.helpers.dropped"] == 0
+    assert cluster.link.traffic() < 2.9 * len(archives[0].content)
+
+
+@pytest.mark.parametrize(("moved", "most"), [([6], 2.9), ([6, 0], 1.1)], ids=["helper", "itself"])
+def test_archives_on_handoffs_are_found(cluster, moved, most):
+    archives = cluster.put(PATH, sample(SIZE))
+    handoffs = sorted(set(DEVICES) - {archive.device for archive in archives})
+    for index, handoff in zip(moved, handoffs, strict=False):
+        partition = archives[index].partition
+        shutil.move(partition, cluster.devices / handoff / "objects-1" / partition.name)
+    shutil.rmtree(archives[0].partition, ignore_errors=True)
+    run = rebuild(cluster, archives, [6])
+    assert archives[0].is_intact(), run.log
+    assert cluster.link.traffic() < most * len(archives[0].content)
+    assert len(cluster.link.of("PUT")) == 1
 
 
 def test_duplicates_stand_in_for_each_other(cluster):
@@ -219,4 +297,19 @@ def test_duplicates_stand_in_for_each_other(cluster):
     run = cluster.reconstruct(OURS)
     assert all(archive.is_intact() for archive in archives), run.log
     assert run.counters["coopmsr.archives.ranged"] == 2
-    assert cluster.link.traffic() < 2 * 2.6 * len(archives[0].content)  # one-node plans: 5/2
+    assert cluster.link.traffic() < 2 * 1.02 * len(archives[0].content)
+
+
+@pytest.mark.parametrize("damage", ["a flipped bit", "another object"])
+def test_a_bad_twin_is_not_copied(cluster, damage):
+    archives = cluster.put("duplicated/object", sample(SIZE))
+    if damage == "a flipped bit":
+        archives[1].flip(1_000_000)
+    else:
+        other = cluster.put("duplicated/other", sample(SIZE, seed=1))
+        with archives[1].path.open("r+b") as file:
+            file.write(other[0].content)
+    archives[0].lose()
+    run = cluster.reconstruct(OURS, [archive.device for archive in archives[2:]])
+    assert archives[0].is_intact(), run.log
+    assert cluster.quarantined() == {archives[1].path.name}

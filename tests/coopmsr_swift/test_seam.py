@@ -14,7 +14,7 @@ def start(change, module=OURS):
         f"Daemon = module.ObjectReconstructor\n{change}\n"
         f"from {module} import main; main()"
     )
-    command = [sys.executable, "-P", "-c", code, "--help"]
+    command = [sys.executable, "-c", code, "--help"]
     return subprocess.run(command, capture_output=True, text=True)
 
 
@@ -47,6 +47,6 @@ def test_a_changed_seam_is_refused_by_name(change, named):
 
 def test_a_missing_swift_is_named():
     code = f"import sys; sys.modules['swift'] = None; from {OURS} import main; main()"
-    result = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 1
     assert "has no swift. Install coopmsr in the environment that runs Swift" in result.stderr

@@ -1,0 +1,1 @@
+"""The reconstructor: find the helpers, read a plan from them, and deliver the archives."""

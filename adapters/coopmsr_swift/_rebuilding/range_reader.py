@@ -1,0 +1,110 @@
+"""A pattern of a helper's archive as one stream: in one GET, or else in as few as Swift allows."""
+
+import re
+from collections import deque
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from swift.common.swob import MAX_RANGES
+
+from coopmsr_swift._pattern import HEADER, Pattern, Range
+from coopmsr_swift._rebuilding.servers import (
+    Helper,
+    ServerError,
+    Servers,
+    TransientError,
+    with_retries,
+)
+
+_LONGEST_PART_HEADERS = 64 << 10
+_PART_HEADERS = re.compile(rb"\r\nContent-Range: ([^\r]*)\r\n\r\n")
+
+
+class RangeReader:
+    """Checks that each part is the range asked for, and takes its data by length.
+
+    Swift's own multipart reader searches the data for boundaries and runs an e-mail parser on
+    each part, which is too slow for thousands of parts of a few KiB.
+    """
+
+    def __init__(self, servers: Servers, helper: Helper, pattern: Pattern) -> None:
+        self.helper = helper
+        self._servers = servers
+        self._bytes_read = 0
+        self._whole_pattern = pattern
+        self._response: Any = None
+        self._resume()
+
+    def read(self, size: int) -> bytes:
+        """The next `size` bytes. Raises `ServerError`, after which the reader is of no use."""
+        pieces = []
+        while size:
+            pieces.append(with_retries(partial(self._piece, size)))
+            size -= len(pieces[-1])
+        return b"".join(pieces)
+
+    def close(self) -> None:
+        if self._response is not None:
+            self._response.close()
+        self._response, self._buffer, self._position = None, b"", 0
+
+    def _resume(self) -> None:
+        """Make the next request begin at the first byte not yet returned."""
+        self.close()
+        rest = self._whole_pattern.after(self._bytes_read)
+        self._offer = rest if self.helper.filtered else None
+        self._ranges = rest.ranges()
+        self._multipart = False
+        self._parts_left: deque[Range] = deque()
+        self._bytes_left = 0  # of the current part
+
+    def _piece(self, most: int) -> bytes:
+        try:
+            if not self._bytes_left:
+                self._start_part()
+            if self._position == len(self._buffer):
+                self._fill()
+        except TransientError:
+            self._resume()
+            raise
+        piece = self._buffer[self._position : self._position + min(most, self._bytes_left)]
+        self._position += len(piece)
+        self._bytes_left -= len(piece)
+        self._bytes_read += len(piece)
+        if not self._bytes_left and not self._parts_left:
+            # The closing boundary, or the server logs a client that hung up.
+            with suppress(ServerError):
+                self._servers.receive(self._response)
+            self.close()
+        return piece
+
+    def _start_part(self) -> None:
+        if not self._parts_left:
+            # The first ranges go with the pattern, in case the filter has gone since the survey.
+            ranges, offer, self._offer = list(islice(self._ranges, MAX_RANGES)), self._offer, None
+            self._response = self._servers.get(self.helper, ranges, offer.text if offer else None)
+            if offer and self._response.getheader(HEADER):
+                self._bytes_left = offer.size
+                return
+            self._parts_left.extend(ranges)
+            self._multipart = len(ranges) > 1
+        offset, self._bytes_left = self._parts_left.popleft()
+        expected = f"bytes {offset}-{offset + self._bytes_left - 1}/{self._servers.archive_size}"
+        found = self._part_range() if self._multipart else self._response.getheader("Content-Range")
+        if found != expected:
+            raise ServerError(f"sent {found!r} in place of {expected!r}")
+
+    def _part_range(self) -> str:
+        while not (match := _PART_HEADERS.search(self._buffer, self._position)):
+            if len(self._buffer) - self._position > _LONGEST_PART_HEADERS:
+                raise ServerError("sent a part without a Content-Range")
+            self._fill()
+        self._position = match.end()
+        return match[1].decode("latin-1")
+
+    def _fill(self) -> None:
+        if not (block := self._servers.receive(self._response)):
+            raise TransientError("cut its response short")
+        self._buffer, self._position = self._buffer[self._position :] + block, 0

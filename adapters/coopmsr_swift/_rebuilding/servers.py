@@ -1,0 +1,199 @@
+"""Requests to the object servers about one version of one object."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from eventlet import Timeout, sleep
+from eventlet.green.http.client import HTTPException
+from swift.common.bufferedhttp import http_connect
+from swift.common.exceptions import ConnectionTimeout
+from swift.common.swob import MAX_RANGES
+from swift.common.utils import Timestamp
+
+from coopmsr_swift._pattern import HEADER, Range
+from coopmsr_swift._rebuilding.schedule import Overhead
+
+ETAG = "X-Object-Sysmeta-Ec-Etag"
+INDEX = "X-Object-Sysmeta-Ec-Frag-Index"
+
+_DATA_TIMESTAMP = "X-Backend-Data-Timestamp"
+_ALWAYS_SENT = ("Content-Length", ETAG, INDEX, _DATA_TIMESTAMP)
+_BLOCK = 256 << 10
+_BUSY = (429, 500, 502, 503, 504, 529)
+_UNMOUNTED = 507
+_PAUSES = (0, 0.1, 0.3, 0.6)  # seconds before each further try
+
+Node = Mapping[str, Any]  # a device in Swift's ring
+Result = TypeVar("Result")
+
+
+class ServerError(Exception):
+    """A server did not do what was asked of it."""
+
+
+class TransientError(ServerError):
+    """It may, if it is asked again."""
+
+
+@dataclass(frozen=True)
+class Helper:
+    """A node, the index of an archive that it holds, and whether it has the filter."""
+
+    node: Node
+    index: int
+    filtered: bool
+
+    def __str__(self) -> str:
+        return f"{address(self.node)} frag#{self.index}"
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What a node said that it has of this version."""
+
+    helpers: Sequence[Helper] = ()
+    mounted: bool = True
+
+
+def address(node: Node) -> str:
+    host = node["replication_ip"]
+    return f"{f'[{host}]' if ':' in host else host}:{node['replication_port']}/{node['device']}"
+
+
+def with_retries(attempt: Callable[[], Result]) -> Result:
+    for pause in _PAUSES:
+        try:
+            return attempt()
+        except TransientError:
+            sleep(pause)
+    return attempt()
+
+
+def unexpected(response: Any, request: str) -> ServerError:
+    kind = TransientError if response.status in _BUSY else ServerError
+    return kind(f"answered {request} with {response.status}")
+
+
+class Servers:
+    """Asks for the archives that match a local one, and counts the bytes that come back."""
+
+    def __init__(self, daemon: Any, job: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
+        self.bytes_fetched = 0
+        self.metadata = metadata
+        self.archive_size = int(metadata["Content-Length"])
+        self._daemon = daemon
+        self.policy = job["policy"]
+        self._partition = job["partition"]
+        self._indexes = range(self.policy.ec_n_unique_fragments)
+        self._timestamp = Timestamp(metadata["X-Timestamp"])
+
+    def overhead(self) -> Overhead:
+        """Each response repeats the object's metadata, and each part its content type."""
+        metadata = sum(len(key) + len(str(value)) + 4 for key, value in self.metadata.items())
+        content_type = len(self.metadata.get("Content-Type", ""))
+        digits = len(str(self.archive_size))
+        return Overhead(
+            per_request=750 + metadata,  # the headers that Swift adds, in both directions
+            # Three numbers in Content-Range and two in Range; the rest is fixed text.
+            per_range=83 + content_type + 5 * digits,
+            ranges_per_request=MAX_RANGES,
+        )
+
+    def holdings(self, node: Node) -> Holdings:
+        with self.failures_as_errors():
+            response = self._read(node, "HEAD", (), {HEADER: "?"})
+            response.close()
+            if response.status in (404, _UNMOUNTED):
+                return Holdings(mounted=response.status == 404)
+            if response.status != 200:
+                raise unexpected(response, "a HEAD")
+            if self._mismatch(response) or (
+                int(response.getheader("Content-Length")) != self.archive_size
+            ):
+                return Holdings()
+            # A handoff can hold several indexes, and so can any node during a rebalance.
+            listed = json.loads(response.getheader("X-Backend-Fragments", "{}"))
+            held = {int(response.getheader(INDEX)), *listed.get(self._timestamp.internal, ())}
+            filtered = bool(response.getheader(HEADER))
+            return Holdings([Helper(node, i, filtered) for i in self._indexes if i in held])
+
+    def get(self, helper: Helper, ranges: Sequence[Range] = (), pattern: str | None = None) -> Any:
+        """A server with the filter answers `pattern`, and any other `ranges`, or else all."""
+        headers = {HEADER: pattern} if pattern else {}
+        if ranges:
+            wanted = ",".join(f"{offset}-{offset + length - 1}" for offset, length in ranges)
+            headers["Range"] = f"bytes={wanted}"
+        others = [index for index in self._indexes if index != helper.index]
+        with self.failures_as_errors():
+            response = self._read(helper.node, "GET", others, headers)
+            if response.status == (206 if ranges and not response.getheader(HEADER) else 200):
+                if response.getheader(INDEX) == str(helper.index) and not self._mismatch(response):
+                    return response
+                problem = ServerError("now holds another archive")
+            else:
+                problem = unexpected(response, "a ranged GET" if ranges else "a GET")
+        response.close()
+        if pattern and response.status == 400:  # another release's filter may have other limits
+            return self.get(helper, ranges)
+        raise problem
+
+    def receive(self, response: Any) -> bytes:
+        """The next block of a body, which is empty at its end."""
+        with self.failures_as_errors():
+            block: bytes = response.read(_BLOCK)
+        self.bytes_fetched += len(block)
+        return block
+
+    def read_through(self, helper: Helper) -> Iterator[None]:
+        """Read a whole archive, the only way to make its server check it and quarantine it."""
+        with closing(with_retries(lambda: self.get(helper))) as response:
+            while self.receive(response):
+                yield
+
+    def connect(self, node: Node, method: str, headers: Mapping[str, str]) -> Any:
+        """Send the head of a request."""
+        ours = {
+            "X-Backend-Storage-Policy-Index": str(int(self.policy)),
+            "X-Backend-Replication": "True",
+        }
+        place = node["replication_ip"], node["replication_port"], node["device"], self._partition
+        with ConnectionTimeout(self._daemon.conn_timeout):
+            return http_connect(
+                *place, method, self.metadata["name"], self._daemon.headers | ours | headers
+            )
+
+    @contextmanager
+    def failures_as_errors(self, timeout: float | None = None) -> Iterator[None]:
+        """Allow `timeout` or `node_timeout`, and turn any failure of a request into our types."""
+        try:
+            with Timeout(timeout or self._daemon.node_timeout):
+                yield
+        except ServerError:
+            raise
+        except (Exception, Timeout) as error:
+            # A server that is down or hung would only cost the same wait again.
+            broke = isinstance(error, ConnectionError | ConnectionTimeout | HTTPException)
+            transient = broke and not isinstance(error, ConnectionRefusedError)
+            kind = TransientError if transient else ServerError
+            raise kind(f"{type(error).__name__}: {error}") from error
+
+    def _read(
+        self, node: Node, method: str, exclude: Sequence[int], headers: dict[str, str]
+    ) -> Any:
+        # With preferences a server also offers archives that are not yet durable.
+        preferences = [{"timestamp": self._timestamp.internal, "exclude": exclude}]
+        headers["X-Backend-Fragment-Preferences"] = json.dumps(preferences, separators=(",", ":"))
+        response = self.connect(node, method, headers).getresponse()
+        self.bytes_fetched += len(f"HTTP/1.1 {response.status} {response.reason}\r\n\r\n")
+        self.bytes_fetched += sum(len(key) + len(value) + 4 for key, value in response.getheaders())
+        if response.status in (200, 206) and None in map(response.getheader, _ALWAYS_SENT):
+            response.close()
+            raise TransientError("cut its response's headers short")
+        return response
+
+    def _mismatch(self, response: Any) -> bool:
+        timestamp = Timestamp(response.getheader(_DATA_TIMESTAMP))
+        return bool(timestamp != self._timestamp or response.getheader(ETAG) != self.metadata[ETAG])
