@@ -1,4 +1,4 @@
-# Every target does its own set-up, in .venv. It needs Python 3.11+ and a C compiler.
+# Every target does its own set-up, in .venv. It needs Python 3.10+ and a C compiler.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin

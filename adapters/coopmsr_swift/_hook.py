@@ -28,9 +28,9 @@ def enable() -> None:
     except OSError as error:
         raise _cannot("write", path, error) from None
 
-    probe = subprocess.run(
-        [sys.executable, "-P", "-c", _PROBE], capture_output=True, text=True, errors="replace"
-    )
+    # From the root, so that nothing in the current directory stands in for what is installed.
+    command = [sys.executable, "-c", _PROBE]
+    probe = subprocess.run(command, cwd="/", capture_output=True, text=True, errors="replace")
     if probe.returncode != 0:
         if not existed:
             disable()

@@ -1,5 +1,7 @@
 /* What the two bindings share: Code's in _binding.c, and the driver's in driver/_binding.c. */
-#ifndef Py_LIMITED_API
+#include <patchlevel.h>
+/* Py_buffer is in the limited API from 3.11. On 3.10 the module is built for that version alone. */
+#if PY_VERSION_HEX >= 0x030B0000 && !defined(Py_LIMITED_API)
 #define Py_LIMITED_API 0x030B0000
 #endif
 #include <Python.h>

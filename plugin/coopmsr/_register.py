@@ -57,7 +57,8 @@ def _accepting_our_types(initialize: Callable[..., None]) -> Callable[..., None]
             initialize(self, *args, **options)
             return
         ec_type = ECType[name]
-        initialize(self, *args, **options | {"ec_type": None, "library_import_str": ec_type.value})
+        del options["ec_type"]
+        initialize(self, *args, **options | {"library_import_str": ec_type.value})
         self.ec_type = ec_type
 
     return __init__

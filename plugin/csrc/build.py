@@ -1,5 +1,6 @@
 """Describes the extension module to cffi; setup.py names `builder`."""
 
+import sys
 from pathlib import Path
 
 from cffi import FFI
@@ -17,5 +18,5 @@ builder.set_source(
     depends=sorted(str(path) for path in SOURCES.parent.rglob("*.h")),
     include_dirs=[str(SOURCES)],
     extra_compile_args=["-std=gnu11", "-O2", "-g0", "-Wall", "-fvisibility=hidden"],
-    py_limited_api=True,
+    py_limited_api=sys.version_info >= (3, 11),
 )

@@ -4,7 +4,10 @@ Swift has no option for that path, and reads the file while it is being imported
 """
 
 import importlib
+import os
 import sys
+
+os.environ["EVENTLET_NO_GREENDNS"] = "yes"  # a quarter of the start, and no name is looked up
 
 from swift.common import utils
 

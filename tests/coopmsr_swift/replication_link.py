@@ -79,7 +79,7 @@ class ReplicationLink(socketserver.ThreadingTCPServer):
         return sum(each.sent + each.received for each in self.reads())
 
     def pace(self, size):
-        """Hold back some bytes so that all of them, in both directions, keep to `bytes_per_second`."""
+        """Hold back some bytes so that both directions together keep to `bytes_per_second`."""
         if self.bytes_per_second:
             with self.lock:
                 now = time.monotonic()

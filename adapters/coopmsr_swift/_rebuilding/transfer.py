@@ -55,6 +55,7 @@ class Transfer:
         """Do the rest, a little at a time. Raises `DiskFileError` if `target` is left without."""
         wanted = self._first in self._deliveries
         with self._resources:
+            yield  # also if there is nothing to do, as for many objects in a row there may not be
             try:
                 yield from self._deliver()
             except ECDriverError as error:

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from typing import NoReturn
 
+from pyeclib import ec_iface
 from pyeclib.ec_iface import (
     ECDriverError,
-    ECDriverErrorWithPosition,
     ECInsufficientFragments,
     ECInvalidFragmentMetadata,
 )
@@ -54,6 +54,12 @@ def sift(k: int, m: int, fragments: list[Buffer]) -> dict[int, memoryview]:
     _refuse(summary, faults, [at for at, size in enumerate(lengths) if size != usual], lengths, k)
 
 
+def _at_position(message: str, position: int) -> Exception:
+    kind = getattr(ec_iface, "ECDriverErrorWithPosition", None)  # pyeclib 1.6 has none
+    error: Exception = kind(message, position) if kind else ECDriverError(message)
+    return error
+
+
 def _refuse(
     summary: str, faults: dict[int, ECDriverError], odd: list[int], lengths: list[int], k: int
 ) -> NoReturn:
@@ -62,8 +68,8 @@ def _refuse(
         [summary, *(f"fragment {at} of the list: {faults[at]}" for at in sorted(faults))]
     )
     if not lengths[0]:
-        raise ECDriverErrorWithPosition(message, 0)
+        raise _at_position(message, 0)
     if odd:
-        raise ECDriverErrorWithPosition(message, odd[0] + 1)  # pyeclib counts these from 1
+        raise _at_position(message, odd[0] + 1)  # pyeclib counts these from 1
     damage = [type(f) for _, f in sorted(faults.items()) if type(f) is not ECInsufficientFragments]
     raise (damage[0] if damage and len(lengths) >= k else ECInsufficientFragments)(message)

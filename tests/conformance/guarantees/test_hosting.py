@@ -9,7 +9,7 @@ from tests.conformance.cases import sample, without
 
 
 def run(code):
-    result = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", code], cwd="/", capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
