@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import wraps
-from typing import Any, TypeVarTuple
+from typing import Any, TypeVar, cast
 
 from coopmsr._arguments import Pointer
 from coopmsr._kernel import fail, ffi, lib
@@ -13,7 +13,7 @@ from coopmsr._shape import Shape
 MAX_PROGRAM_BYTES = 16 << 20
 MAX_CACHE_BYTES = 64 << 20
 
-Arguments = TypeVarTuple("Arguments")
+Build = TypeVar("Build", bound=Callable[..., "Program"])
 
 
 class Problem:
@@ -79,16 +79,16 @@ class _Cache:
 _cache = _Cache()
 
 
-def cached(build: Callable[[*Arguments], Program]) -> Callable[[*Arguments], Program]:
+def cached(build: Build) -> Build:
     """Keeps what `build` returns. Hold the Program itself for as long as C uses its handle."""
     find = _cache.programs.get
 
     @wraps(build)
-    def lookup(*arguments: *Arguments) -> Program:
+    def lookup(*arguments: Hashable) -> Program:
         program = find((build, arguments))
         if program is None:
             program = build(*arguments)
             _cache.add((build, arguments), program)
         return program
 
-    return lookup
+    return cast(Build, lookup)
