@@ -3,6 +3,7 @@
 Swift still decides whether to serve the archive, and which. The filter only reads less of it.
 """
 
+import errno
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from eventlet import tpool
 from swift.common.swob import HTTPBadRequest, HTTPRequestedRangeNotSatisfiable
 from swift.common.utils import close_if_possible, get_logger
 
-from coopmsr_swift._pattern import HEADER, Pattern, PatternError
+from coopmsr_swift._pattern import HEADER, Pattern, PatternError, Range
 from coopmsr_swift._sparse_read import batches, read_batch
 
 Environ = dict[str, Any]
@@ -19,6 +20,7 @@ Headers = list[tuple[str, str]]
 Application = Callable[[Environ, Callable[..., Any]], Iterable[bytes]]
 
 _KEY = "HTTP_" + HEADER.upper().replace("-", "_")
+_READERS_INTERNALS = ("_fp", "_drop_cache", "_quarantine")
 _UNDERSTOOD = (HEADER, "yes")
 
 
@@ -59,7 +61,7 @@ class SymbolsFilter:
         if answer and not answer[0].startswith("200"):
             start_response(*answer)
             return reader
-        if not (answer and hasattr(reader, "_fp") and hasattr(reader, "_drop_cache")):
+        if not (answer and all(hasattr(reader, name) for name in _READERS_INTERNALS)):
             close_if_possible(reader)
             self.logger.warning(
                 "egg:coopmsr#symbols cannot reach the archive's file, and passes the request on. "
@@ -92,12 +94,14 @@ class _Symbols:
                 yield tpool.execute(self._read, batch)
             except OSError as error:
                 self._logger.error("Unable to read %s: %s", self._reader._fp.name, error)
+                if error.errno == errno.EIO:  # as Swift does
+                    self._reader._quarantine(str(error))
                 raise
 
     def close(self) -> None:
         self._reader.close()
 
-    def _read(self, batch: list[tuple[int, int]]) -> bytes:
+    def _read(self, batch: list[Range]) -> bytes:
         descriptor = self._reader._fp.fileno()
         data = read_batch(descriptor, batch)
         self._reader._drop_cache(descriptor, batch[0][0], sum(batch[-1]) - batch[0][0])

@@ -41,6 +41,7 @@ def test_one_read_rebuilds_all_that_is_lost(cluster, path, lost, most):
     assert run.counters["coopmsr.bytes.stock"] == len(lost) * 8 * len(archives[0].content)
 
 
+@pytest.mark.distribution
 def test_both_archives_get_the_metadata_that_the_proxy_gave_them(cluster):
     headers = {
         "Content-Type": "text/plain; charset=utf-8",

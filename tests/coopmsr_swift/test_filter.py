@@ -35,6 +35,7 @@ def ask(cluster, archive, method="GET", headers=None, **options):
         return response.status, unvarying, response.read()
 
 
+@pytest.mark.distribution
 def test_a_pattern_gets_its_bytes_and_the_archives_own_headers(cluster, archive):
     status, headers, body = ask(cluster, archive, headers={HEADER: PATTERN, "Range": "bytes=1-2"})
     assert (status, body) == (200, selected(archive))
@@ -56,6 +57,7 @@ def test_other_requests_pass_untouched(cluster, archive):
         )
 
 
+@pytest.mark.distribution
 def test_it_serves_nothing_that_the_same_get_could_not(cluster, archive):
     def both(headers, **options):
         answer = ask(cluster, archive, headers=headers | {HEADER: PATTERN}, **options)
@@ -148,6 +150,12 @@ assert get()
 served.set()
 """
     assert play(cluster, archive, setting, meanwhile) == selected(archive)
+
+
+def test_a_bad_sector_gets_the_archive_quarantined(cluster, archive):
+    setting = "def pread(*arguments): raise OSError(5, 'bad sector')\nos.pread = pread"
+    assert play(cluster, archive, setting) != selected(archive)
+    assert cluster.quarantined() == {archive.path.name}
 
 
 def test_splice_does_not_bypass_it(cluster, archive):

@@ -17,6 +17,7 @@ def get_range(cluster, first, last, path=PATH):
 
 
 @pytest.mark.parametrize("size", [0, 1, 1000, MIB - 1, MIB, MIB + 1, 2 * MIB, SIZE])
+@pytest.mark.distribution
 def test_put_get_and_ranged_get(cluster, size):
     data = sample(size)
     archives = cluster.put(PATH, data)
@@ -47,6 +48,7 @@ def test_a_tail_may_use_another_construction_than_the_segments(cluster):
 
 @pytest.mark.parametrize("lost", [(0, 1, 2, 3), (2, 5, 7, 10), (8, 9, 10, 11)])
 @pytest.mark.parametrize("path", [PATH, "mesh/object"])
+@pytest.mark.distribution
 def test_get_with_m_archives_gone(cluster, path, lost):
     data = sample(SIZE)
     archives = cluster.put(path, data)
@@ -59,6 +61,7 @@ def test_get_with_m_archives_gone(cluster, path, lost):
     assert cluster.request("GET", path)[0] == 503
 
 
+@pytest.mark.distribution
 def test_the_stock_reconstructor_rebuilds_two_archives(cluster):
     archives = cluster.put(PATH, sample(SIZE))
     archives[1].lose()
@@ -67,6 +70,7 @@ def test_the_stock_reconstructor_rebuilds_two_archives(cluster):
     assert all(archive.is_intact() for archive in archives), run.log
 
 
+@pytest.mark.distribution
 def test_the_auditor_quarantines_a_flipped_bit(cluster):
     archives = cluster.put(PATH, sample(SIZE))
     archives[2].flip(200_000)

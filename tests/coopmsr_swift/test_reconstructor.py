@@ -37,6 +37,7 @@ def test_one_lost_archive_takes_one_get_from_each_helper(cluster, path, indexes,
         assert run.counters["coopmsr.bytes.fetched"] == sum(e.sent for e in cluster.link.reads())
 
 
+@pytest.mark.distribution
 def test_a_cluster_can_get_the_filter_node_by_node(cluster):
     archives = cluster.put(PATH, sample(8 * MIB))
     archives[0].lose()
@@ -162,6 +163,7 @@ def test_mesh_reads_a_row_for_one_lost_archive_and_two_rows_for_a_pair(cluster):
     assert "Quarantined" not in cluster.audit().log
 
 
+@pytest.mark.distribution
 def test_other_policies_take_the_stock_path(cluster):
     archives = cluster.put("isa-l/object", sample(MEDIUM))
     archives[0].lose()

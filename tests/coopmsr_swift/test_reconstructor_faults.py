@@ -79,6 +79,7 @@ def test_a_corrupt_helper_is_named_avoided_and_quarantined(cluster, archives, se
     assert all(archive.is_intact() for archive in archives)
 
 
+@pytest.mark.distribution
 def test_corrupt_headers(cluster, archives):
     for index in (1, 2, 11):
         archives[index].flip(2 * fragment_size(archives) + 9)
@@ -123,6 +124,7 @@ def test_an_object_beyond_repair_leaves_no_archive_and_holds_up_no_other(
 
 
 @pytest.mark.parametrize("unfiltered", [(), DEVICES], ids=["filter", "no filter"])
+@pytest.mark.distribution
 def test_a_delete_in_mid_stream_holds_up_no_other_object(cluster, archives, unfiltered):
     others = neighbours(cluster, archives)
     cluster.link.unfiltered = unfiltered
