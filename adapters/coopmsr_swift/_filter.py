@@ -13,7 +13,7 @@ from swift.common.swob import HTTPBadRequest, HTTPRequestedRangeNotSatisfiable
 from swift.common.utils import close_if_possible, get_logger
 
 from coopmsr_swift._pattern import HEADER, Pattern, PatternError, Range
-from coopmsr_swift._sparse_read import batches, read_batch
+from coopmsr_swift._sparse_read import batches, is_dense, read_batch
 
 Environ = dict[str, Any]
 Headers = list[tuple[str, str]]
@@ -77,15 +77,16 @@ class SymbolsFilter:
             return _refuse(HTTPRequestedRangeNotSatisfiable, problem, environ, start_response)
         headers = [(name, value) for name, value in headers if name.lower() != "content-length"]
         start_response(answer[0], [*headers, ("Content-Length", str(pattern.size)), _UNDERSTOOD])
-        return _Symbols(reader, pattern, self.logger)
+        return _Symbols(reader, pattern, is_dense(pattern, size), self.logger)
 
 
 class _Symbols:
     """A response's body. It closes Swift's reader even if it is never iterated."""
 
-    def __init__(self, reader: Any, pattern: Pattern, logger: Any) -> None:
+    def __init__(self, reader: Any, pattern: Pattern, dense: bool, logger: Any) -> None:
         self._reader = reader
         self._pattern = pattern
+        self._dense = dense
         self._logger = logger
 
     def __iter__(self) -> Iterator[bytes]:
@@ -103,8 +104,9 @@ class _Symbols:
 
     def _read(self, batch: list[Range]) -> bytes:
         descriptor = self._reader._fp.fileno()
-        data = read_batch(descriptor, batch)
-        self._reader._drop_cache(descriptor, batch[0][0], sum(batch[-1]) - batch[0][0])
+        data = read_batch(descriptor, batch, self._dense)
+        # From the start, since a page that spans two batches would otherwise stay.
+        self._reader._drop_cache(descriptor, 0, sum(batch[-1]))
         return data
 
 

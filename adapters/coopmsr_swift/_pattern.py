@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 
 HEADER = "X-Backend-Coopmsr-Symbols"
 
@@ -108,6 +108,17 @@ class Pattern:
             1 if run.ranges[0][1] == run.stride else run.count * len(run.ranges)
             for run in self._runs
         )
+
+    def widest_gap(self, archive_size: int) -> int:
+        """The most bytes passed over at once, between the first range and the archive's end."""
+        gaps = []
+        starts = [run.start + run.ranges[0][0] for run in self._runs]
+        for run, next_start in zip(self._runs, [*starts[1:], archive_size], strict=True):
+            gaps.append(next_start - run.end)
+            gaps += [after[0] - sum(before) for before, after in pairwise(run.ranges)]
+            if run.count > 1:
+                gaps.append(run.stride + run.ranges[0][0] - sum(run.ranges[-1]))
+        return max(gaps)
 
     def ranges(self) -> Iterator[Range]:
         """In the archive, touching ones joined."""

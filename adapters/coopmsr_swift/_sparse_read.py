@@ -1,10 +1,10 @@
-"""Read ranges of a file, touching only the pages that hold them."""
+"""Read ranges of a file, touching only the pages that hold them, unless that is nearly all."""
 
 import mmap
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from coopmsr_swift._pattern import Range
+from coopmsr_swift._pattern import Pattern, Range
 
 _BATCH_BYTES = 256 << 10
 _BATCH_RANGES = 512
@@ -26,10 +26,15 @@ def batches(ranges: Iterable[Range]) -> Iterator[list[Range]]:
         yield batch
 
 
-def read_batch(descriptor: int, batch: Sequence[Range]) -> bytes:
+def is_dense(pattern: Pattern, file_size: int) -> bool:
+    """Whether to read straight through: skipping lone pages takes longer than reading them."""
+    return pattern.widest_gap(file_size) < 2 * mmap.PAGESIZE
+
+
+def read_batch(descriptor: int, batch: Sequence[Range], dense: bool) -> bytes:
     """The ranges, end to end. This blocks."""
-    spans = list(_spans(batch))
-    if hasattr(os, "posix_fadvise"):
+    spans = [(batch[0][0], sum(batch[-1]), batch)] if dense else list(_spans(batch))
+    if not dense and hasattr(os, "posix_fadvise"):
         # No read-ahead, but announce every span, so that the device works on all at once.
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
         for start, end, _ in spans:

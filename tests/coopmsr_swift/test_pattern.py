@@ -2,11 +2,12 @@
 
 import os
 import random
+from itertools import pairwise
 
 import pytest
 
 from coopmsr_swift._pattern import Pattern, Run
-from coopmsr_swift._sparse_read import batches, read_batch
+from coopmsr_swift._sparse_read import batches, is_dense, read_batch
 
 
 def draw(generator):
@@ -37,6 +38,9 @@ def test_a_pattern_survives_its_header_and_resumes_anywhere():
         assert offsets_of(rest.ranges()) == offsets[skipped:]
         assert (rest.size, rest.end) == (len(offsets) - skipped, offsets[-1] + 1)
         assert len(list(rest.ranges())) <= rest.range_count
+        size = offsets[-1] + generator.choice([1, 5, 99_999])
+        steps = [after - before for before, after in pairwise([*offsets[skipped:], size])]
+        assert rest.widest_gap(size) == max(steps) - 1
 
 
 def test_a_file_is_read_by_the_pages_that_hold_the_ranges(tmp_path, monkeypatch):
@@ -48,12 +52,21 @@ def test_a_file_is_read_by_the_pages_that_hold_the_ranges(tmp_path, monkeypatch)
     with (tmp_path / "archive").open("rb") as file:
         whole = (Pattern.of_range(1, 600_000), range(1, 600_001))
         for pattern, offsets in [whole, *(draw(generator) for _ in range(50))]:
-            reads.clear()
-            data = b"".join(read_batch(file.fileno(), each) for each in batches(pattern.ranges()))
-            assert data == bytes(content[at] for at in offsets)
+            for dense in (True, False):
+                reads.clear()
+                data = [read_batch(file.fileno(), b, dense) for b in batches(pattern.ranges())]
+                assert b"".join(data) == bytes(content[at] for at in offsets)
             assert {at // page for at in offsets_of(reads)} == {at // page for at in offsets}
         with pytest.raises(OSError, match="the archive ends at 1048576"):
-            read_batch(file.fileno(), [(len(content) - 1, 2)])
+            read_batch(file.fileno(), [(len(content) - 1, 2)], dense=False)
+
+
+def test_a_file_is_read_straight_through_only_if_no_two_pages_can_be_skipped():
+    page = os.sysconf("SC_PAGESIZE")
+    quarters = [Pattern([Run(0, 4 * size, 8, [(0, size)])]) for size in (page // 2, page)]
+    assert is_dense(quarters[0], 16 * page)
+    assert not is_dense(quarters[0], 32 * page)
+    assert not is_dense(quarters[1], 32 * page)
 
 
 @pytest.mark.parametrize(
