@@ -24,6 +24,7 @@ from tests.coopmsr_swift.udp_log import UDPLog
 
 EXAMPLE = Path(__file__).parents[2] / "config" / "swift.conf"
 EXAMPLE_POLICY = "coop-8-4"
+POLICY = "defaults"  # coop_msr at 8+4, in segments of Swift's default size
 STOCK = "swift.obj.reconstructor"
 OURS = "coopmsr_swift._reconstructor"
 DEVICES = [f"d{number}" for number in range(14)]
@@ -122,12 +123,12 @@ class Run:
 
 
 class Cluster:
-    """Serves the policies of config/swift.conf, and `policies`, each in a container of its name."""
+    """Serves the policies of config/swift.conf, `POLICY` and `policies`, in containers so named."""
 
     def __init__(self, directory, policies=None, object_server_options=None):
         self.directory = Path(directory)
         self.devices = self.directory / "devices"
-        self._extra_policies = policies or {}
+        self._extra_policies = {POLICY: ec_policy(8, 4)} | (policies or {})
         self._object_server_options = object_server_options or {}
         self.servers = {}
 
@@ -160,10 +161,10 @@ class Cluster:
         return sorted(archives, key=lambda archive: (archive.index, archive.device))
 
     def connect(self, archive, method="GET", headers=None, name="object", server="object"):
-        """Ask an object server directly for an archive of an example policy's object."""
+        """Ask an object server directly for an archive of an object in `POLICY`."""
         connection = http.client.HTTPConnection("127.0.0.1", self._ports[server], timeout=120)
-        path = f"/{archive.device}/{archive.partition.name}/account/{EXAMPLE_POLICY}/{name}"
-        headers = {"X-Backend-Storage-Policy-Index": "1", "Connection": "close"} | (headers or {})
+        path = f"/{archive.device}/{archive.partition.name}/account/{POLICY}/{name}"
+        headers = {"X-Backend-Storage-Policy-Index": "2", "Connection": "close"} | (headers or {})
         connection.request(method, quote(path), headers=headers)
         return connection.getresponse()
 

@@ -6,11 +6,11 @@ import time
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import EXAMPLE_POLICY, OURS, Cluster, partner_device, wait_for
+from tests.coopmsr_swift.cluster import OURS, POLICY, Cluster, partner_device, wait_for
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
-PATH = f"{EXAMPLE_POLICY}/object"
+PATH = f"{POLICY}/object"
 SIZE = 4 * MIB + 300_001
 
 
@@ -49,11 +49,9 @@ def test_both_archives_get_the_metadata_that_the_proxy_gave_them(cluster):
         "X-Object-Meta-Colour": "grün ☃".encode(),
         "X-Delete-At": str(int(time.time()) + 9999),
     }
-    archives = cluster.put(f"{EXAMPLE_POLICY}/é ☃", sample(SIZE), headers)
+    archives = cluster.put(f"{POLICY}/é ☃", sample(SIZE), headers)
     before = [archive.metadata() for archive in archives]
-    assert (
-        cluster.request("POST", f"{EXAMPLE_POLICY}/é ☃", None, {"X-Object-Meta-A": "b"})[0] == 202
-    )
+    assert cluster.request("POST", f"{POLICY}/é ☃", None, {"X-Object-Meta-A": "b"})[0] == 202
     run = cluster.reconstruct(OURS, lose(archives, 0, 9))
     assert run.counters["coopmsr.archives.ranged"] == 2
     assert [archive.metadata() for archive in archives] == before

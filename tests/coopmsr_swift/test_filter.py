@@ -6,9 +6,9 @@ import pytest
 
 from coopmsr_swift._pattern import HEADER
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import EXAMPLE_POLICY
+from tests.coopmsr_swift.cluster import POLICY
 
-PATH = f"{EXAMPLE_POLICY}/object"
+PATH = f"{POLICY}/object"
 PATTERN = "0/100000/3:5+10,90+4000*2;390000/9/1:0+9"
 RANGES = [
     *(
@@ -120,7 +120,7 @@ eventlet.spawn(eventlet.wsgi.server, listener, filter_factory(conf)(app))
 
 def get(**headers):
     connection = HTTPConnection(*listener.getsockname())
-    connection.request("GET", path, headers=headers | {{"X-Backend-Storage-Policy-Index": 1}})
+    connection.request("GET", path, headers=headers | {{"X-Backend-Storage-Policy-Index": 2}})
     return connection.getresponse().read()
 
 symbols = eventlet.spawn(get, Range="bytes=0-4", **{{"X-Backend-Coopmsr-Symbols": pattern}})

@@ -5,10 +5,10 @@ import http.client
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import EXAMPLE_POLICY, STOCK
+from tests.coopmsr_swift.cluster import POLICY, STOCK
 
 MIB = 1 << 20
-PATH = f"{EXAMPLE_POLICY}/object"
+PATH = f"{POLICY}/object"
 SIZE = 3 * MIB + 12_345
 
 

@@ -6,12 +6,13 @@ from contextlib import ExitStack
 
 import pytest
 
+from coopmsr_swift._pattern import HEADER, Pattern
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import DEVICES, EXAMPLE_POLICY, OURS, STOCK, partner_device
+from tests.coopmsr_swift.cluster import DEVICES, EXAMPLE_POLICY, OURS, POLICY, STOCK, partner_device
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
-PATH = f"{EXAMPLE_POLICY}/object"
+PATH = f"{POLICY}/object"
 LARGE = 32 * MIB + 300_001
 MEDIUM = 4 * MIB + 12_345
 
@@ -35,6 +36,19 @@ def test_one_lost_archive_takes_one_get_from_each_helper(cluster, path, indexes,
         assert len(cluster.link.of("GET")) == len(cluster.link.of("HEAD")) == 11
         assert cluster.link.total_traffic() < most * len(archives[0].content)
         assert run.counters["coopmsr.bytes.fetched"] == sum(e.sent for e in cluster.link.reads())
+
+
+@pytest.mark.distribution
+def test_the_recommended_policy_stores_reads_and_rebuilds(cluster):
+    path, data = f"{EXAMPLE_POLICY}/object", sample(8 * MIB + 300_001)
+    archives = cluster.put(path, data)
+    archives[1].lose()
+    assert cluster.request("GET", path) == (200, data)
+    assert rebuild(cluster, archives, 1)[1] < 2.8
+    # Its gaps are of several pages, so that no helper reads straight through its archive.
+    for get in cluster.link.of("GET"):
+        pattern = Pattern.parse(re.search(f"{HEADER}: (.*)\r", get.head.decode())[1])
+        assert pattern.widest_gap(len(archives[1].content)) >= 6 * 4096
 
 
 @pytest.mark.distribution
@@ -102,7 +116,7 @@ def test_a_whole_pass_mends_objects_of_every_size(cluster):
     small = [0, 1, 100_000]
     headers = {"Content-Type": "text/plain; " + "x" * 200, "X-Object-Meta-Colour": "green"}
     stored = {
-        size: cluster.put(f"{EXAMPLE_POLICY}/é {size}/%41?#\n", sample(size), headers)
+        size: cluster.put(f"{POLICY}/é {size}/%41?#\n", sample(size), headers)
         for size in ranged + small
     }
     for partition in {archives[5].partition: archives[5] for archives in stored.values()}.values():
@@ -121,7 +135,7 @@ def test_a_whole_pass_mends_objects_of_every_size(cluster):
     for lost in {a.partition: a for archives in stored.values() for a in archives[8:]}.values():
         lost.lose()
     for size in stored:
-        path = f"{EXAMPLE_POLICY}/é {size}/%41?#\n"
+        path = f"{POLICY}/é {size}/%41?#\n"
         assert cluster.request("GET", path) == (200, sample(size))
 
 

@@ -6,11 +6,11 @@ import shutil
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import DEVICES, EXAMPLE_POLICY, OURS, partner_device
+from tests.coopmsr_swift.cluster import DEVICES, OURS, POLICY, partner_device
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
-PATH = f"{EXAMPLE_POLICY}/object"
+PATH = f"{POLICY}/object"
 SIZE = 8 * MIB + 300_001
 
 
@@ -50,7 +50,7 @@ def later_gets(cluster, archives, indexes, fault):
 
 def neighbours(cluster, archives, names=range(12)):
     """Objects in the same partition, so that one session rebuilds them all. Lose archive 0."""
-    stored = [cluster.put(f"{EXAMPLE_POLICY}/{name}", sample(MIB)) for name in names]
+    stored = [cluster.put(f"{POLICY}/{name}", sample(MIB)) for name in names]
     stored = [each[0] for each in stored if each[0].partition == archives[0].partition]
     assert len(stored) > 1
     archives[0].lose()
@@ -99,7 +99,7 @@ def test_more_than_m_corrupt_helpers_in_different_segments(cluster, archives):
 
 
 def test_a_helper_with_sound_fragments_of_another_object(cluster, archives):
-    other = cluster.put(f"{EXAMPLE_POLICY}/other", sample(SIZE, seed=1))
+    other = cluster.put(f"{POLICY}/other", sample(SIZE, seed=1))
     with archives[5].path.open("r+b") as file:
         file.write(other[5].content)
     run = rebuild(cluster, archives)
@@ -283,7 +283,7 @@ def test_archives_on_handoffs_are_found(cluster, moved, most):
     handoffs = sorted(set(DEVICES) - {archive.device for archive in archives})
     for index, handoff in zip(moved, handoffs, strict=False):
         partition = archives[index].partition
-        shutil.move(partition, cluster.devices / handoff / "objects-1" / partition.name)
+        shutil.move(partition, cluster.devices / handoff / "objects-2" / partition.name)
     shutil.rmtree(archives[0].partition, ignore_errors=True)
     run = rebuild(cluster, archives, [6])
     assert archives[0].is_intact(), run.log
