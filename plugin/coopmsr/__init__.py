@@ -15,7 +15,7 @@ from coopmsr._register import register
 from coopmsr._repair import Newcomer, RepairPlan
 from coopmsr._shape import CONSTRUCTIONS
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CONSTRUCTIONS",
