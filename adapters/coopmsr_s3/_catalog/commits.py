@@ -8,11 +8,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from coopmsr_s3._catalog.clocks import agreed_time
 from coopmsr_s3._catalog.full_nodes import note_full
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
 from coopmsr_s3._catalog.roster import Roster, unreachable
 from coopmsr_s3._errors import NodeFailure, NodeFull, StoreError, UnavailableError
-from coopmsr_s3._format.names import Kind, Name, next_version
+from coopmsr_s3._format.ids import Version, WriteId
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.threads import start_thread
 
 HEARTBEAT_SECONDS = 60.0
@@ -47,11 +49,11 @@ def list_for_writing(roster: Roster, key: str) -> KeyListing:
 
 
 def is_highest(version: str, listing: KeyListing) -> bool:
-    return all(entry.name.version <= version for entry in listing.entries)
+    return all(entry.name.id <= version for entry in listing.entries)
 
 
-def version_above(roster: Roster, listing: KeyListing) -> str:
-    return next_version((entry.name.version for entry in listing.entries), roster.time)
+def version_above(roster: Roster, listing: KeyListing) -> Version:
+    return Version.above((entry.name.id for entry in listing.entries), agreed_time(roster.nodes))
 
 
 def commit(roster: Roster, name: Name, content: bytes) -> KeyListing:
@@ -67,7 +69,7 @@ def commit(roster: Roster, name: Name, content: bytes) -> KeyListing:
             f"too few nodes confirmed the change to {name.key!r}, so it may or may not take "
             f"effect. Run the command again. {roster.explain_down()}"
         )
-    if listing.of(name.version, Kind.SUSPECT, Kind.VOID):
+    if listing.of(name.id, Kind.SUSPECT, Kind.VOID):
         raise StoreError(
             f"gc took the change to {name.key!r} for abandoned. Run the command again, and "
             "give gc a longer --abandon-after"
@@ -76,7 +78,7 @@ def commit(roster: Roster, name: Name, content: bytes) -> KeyListing:
 
 
 @contextmanager
-def heartbeat(roster: Roster, key: str, version: str) -> Iterator[Callable[[], None]]:
+def heartbeat(roster: Roster, key: str, version: WriteId) -> Iterator[Callable[[], None]]:
     """Show gc that the write lives, even while its source is silent. Yields a function that
     writes the mark now, for a write that has no shards.
     """

@@ -8,7 +8,7 @@ from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, look_up
 from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._format.manifests import Extent, Index, Manifest, Stripe, Stripes
-from coopmsr_s3._format.names import PARTS, Name, upload_of
+from coopmsr_s3._format.names import PARTS, Name
 
 
 def manifest_copies(roster: Roster, name: Name) -> Copies[Manifest]:
@@ -47,9 +47,9 @@ def stripes_between(
 
 def holdings(roster: Roster, listing: KeyListing, manifest: Manifest) -> KeyListing:
     """The listing that shows this manifest's shards, given one of both trees."""
-    if not manifest.is_multipart:
+    if not manifest.upload:
         return listing
-    parts = look_up(roster, manifest.key, (PARTS,), upload_of(manifest.parts[0][0]))
+    parts = look_up(roster, manifest.key, (PARTS,), manifest.upload)
     return replace(parts, answered=parts.answered & listing.answered)
 
 

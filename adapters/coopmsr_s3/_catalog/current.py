@@ -112,7 +112,7 @@ def find_current(
             is_junk or _are_not_restored(roster, listing, current.name, behind)
         )
         if current.unacknowledged and (
-            current.name.version in unreadable
+            current.name.id in unreadable
             or not (current.manifest and has_its_shards(roster, listing, current.manifest))
         ):
             roster.log.extend(current.read.problems())
@@ -139,13 +139,13 @@ def is_superseded(roster: Roster, name: Name) -> bool:
     """Whether the key has moved on, so that gc may be why this version's shards are gone."""
     listing = look_up(roster, name.key)
     copies = current_copies(roster, listing)
-    newer = bool(copies) and copies[0].name.version > name.version
-    return newer or bool(listing.of(name.version, Kind.VOID))
+    newer = bool(copies) and copies[0].name.id > name.id
+    return newer or bool(listing.of(name.id, Kind.VOID))
 
 
 def _are_not_restored(roster: Roster, listing: KeyListing, name: Name, behind: set[int]) -> bool:
     """More nodes are behind than an acknowledged write can miss, but up to m may have been put
     back from old backups. Those would lack what the write sent to a quorum before its commit.
     """
-    untouched = behind - {entry.node for entry in listing.of(name.version, *TRACES)}
+    untouched = behind - {entry.node for entry in listing.of(name.id, *TRACES)}
     return len(behind) > roster.config.code.m or len(untouched) <= roster.config.may_miss_a_write

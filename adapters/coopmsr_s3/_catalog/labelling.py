@@ -30,7 +30,7 @@ def label_nodes(
     def write(node: Node) -> None:
         if node.index in replacements:
             node.write(REFILL_NOTE)
-        node.write(LABEL, Label.of_format(number)(store=store, node=node.index, k=k, m=m).dump())
+        node.write(LABEL, Label(format=number, store=store, node=node.index, k=k, m=m).dump())
 
     written = roster.on_each(write, behind)
     # Two addresses of one empty bucket show only now, when one label replaces the other.

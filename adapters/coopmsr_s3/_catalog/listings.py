@@ -46,12 +46,12 @@ class KeyListing:
     @cached_property
     def commits(self) -> list[list[ListedName]]:
         """The copies of each manifest and tombstone that is not void, newest first."""
-        void = {entry.name.version for entry in self.entries if entry.name.kind is Kind.VOID}
+        void = {entry.name.id for entry in self.entries if entry.name.kind is Kind.VOID}
         copies: dict[Name, list[ListedName]] = {}
         for entry in self.entries:
-            if entry.name.kind in COMMITS and entry.name.version not in void:
+            if entry.name.kind in COMMITS and entry.name.id not in void:
                 copies.setdefault(entry.name, []).append(entry)
-        return sorted(copies.values(), key=lambda c: (c[0].name.version, len(c)), reverse=True)
+        return sorted(copies.values(), key=lambda c: (c[0].name.id, len(c)), reverse=True)
 
     @property
     def holders(self) -> set[int]:
@@ -66,7 +66,7 @@ class KeyListing:
         return copies
 
     def of(self, version: str, *kinds: Kind) -> list[ListedName]:
-        return [e for e in self.entries if e.name.version == version and e.name.kind in kinds]
+        return [e for e in self.entries if e.name.id == version and e.name.kind in kinds]
 
 
 def modified(copies: Sequence[ListedName]) -> datetime:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from statistics import median_low
 from typing import TypeVar
 
 from coopmsr_s3._errors import (
@@ -65,12 +64,6 @@ class Roster:
     @property
     def is_unlabelled(self) -> bool:
         return len(self.blank) == len(self.nodes)
-
-    @property
-    def time(self) -> float | None:
-        """The time by most of the servers' clocks."""
-        clocks = [clock for node in self.nodes if (clock := node.clock) is not None]
-        return median_low(clocks) if clocks else None
 
     @property
     def refilling(self) -> set[int]:

@@ -35,7 +35,7 @@ def has_content(file: BinaryIO, manifest: Manifest) -> bool | None:
     """None if the sizes agree, and the object has no MD5 to tell more."""
     if os.fstat(file.fileno()).st_size != manifest.size:
         return False
-    if not manifest.etag or manifest.is_multipart:
+    if not manifest.etag or manifest.upload:
         return None
     md5 = hashlib.md5(usedforsecurity=False)
     while chunk := file.read(1 << 20):

@@ -54,7 +54,7 @@ def _objects(batch: Batch) -> Iterator[_Object]:
 
 
 def _get_object(batch: Batch, folder: str, copies: list[ListedName]) -> FileResult:
-    key, size = copies[0].name.key, copies[0].name.number or 0
+    key, size = copies[0].name.key, copies[0].name.size or 0
     *parents, name = key[len(batch.prefix) :].split("/")
     is_a_folder = not (name or size)  # As S3 clients make them.
     steps = parents if is_a_folder else [*parents, name]
@@ -71,7 +71,7 @@ def _get_object(batch: Batch, folder: str, copies: list[ListedName]) -> FileResu
         return FileResult(key, path, "unchanged", size)
     if not batch.dry_run:
         with batch.room_for(size):
-            info = _download(batch, commit, path)
+            info = _write_file(batch, commit, path)
         os.utime(path, ns=(_time_of(info),) * 2)
         size = info.size
     return FileResult(key, path, "done", size)
@@ -102,7 +102,7 @@ def _exists(path: str, kind: int) -> bool:
 def _is_there(path: str, commit: Commit) -> bool:
     if not (manifest := commit.manifest):
         return False
-    wanted = _time_of(reading.describe(commit, manifest))
+    wanted = _time_of(reading.object_info(commit, manifest))
     try:
         with files.open_regular(path) as file:
             error = abs(os.fstat(file.fileno()).st_mtime_ns - wanted)
@@ -118,7 +118,7 @@ def _time_of(info: ObjectInfo) -> int:
     return int(info.modified.timestamp()) * 10**9 if stored is None else stored
 
 
-def _download(batch: Batch, commit: Commit, path: str) -> ObjectInfo:
+def _write_file(batch: Batch, commit: Commit, path: str) -> ObjectInfo:
     """What the listing showed, which saves a request on each node, or else what is current."""
     key = commit.name.key
     with open_destination(path) as target:

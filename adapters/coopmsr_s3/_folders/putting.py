@@ -107,7 +107,7 @@ def _is_stored(
 ) -> bool:
     """A write that failed may be readable, and is still not as safe as one that succeeded."""
     roster = batch.roster
-    if copies[0].name.number != status.st_size or len(copies) < roster.config.write_quorum:
+    if copies[0].name.size != status.st_size or len(copies) < roster.config.write_quorum:
         return False
     manifest = read_commit(roster, copies).manifest
     return bool(

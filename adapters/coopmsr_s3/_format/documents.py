@@ -1,6 +1,6 @@
 """Documents, as stored. All are untrusted when read. See docs/formats.md.
 
-Each older format is a subclass, so a document that is copied to another node keeps its bytes.
+Each kind reads all its formats. A document remembers its own, so a copy keeps its bytes.
 """
 
 import re
@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
 import xxhash
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 from typing_extensions import Self
 
 from coopmsr_s3._errors import ArgumentError, Damaged, NodeRefused
+from coopmsr_s3._format.ids import PART_ID, VERSION, PartId
 from coopmsr_s3._format.names import LABEL, Kind, Name
 
 FORMAT = 2
@@ -22,7 +23,8 @@ MAX_DOCUMENT_SIZE = 48 << 20
 
 _HEADER = re.compile(rb"coopmsr-([a-z]+) (\d{1,6}) ([0-9a-f]{32})\n")
 Hex = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
-PartVersion = Annotated[str, Field(pattern="^u[0-9a-f]{31}$")]
+VersionField = Annotated[str, Field(pattern=f"^(?:{VERSION})$")]
+PartIdField = Annotated[str, Field(pattern=f"^{PART_ID}$")]
 StripeSize = Annotated[int, Field(ge=1, le=MAX_STRIPE_SIZE)]
 
 
@@ -44,7 +46,9 @@ def check_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
 class Document(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid")
     title: ClassVar[str]
-    format: ClassVar[int] = FORMAT
+    formats: ClassVar[range]
+    format: int = Field(default=FORMAT, exclude=True)
+    """Stored in the first line, and not in the JSON."""
 
     @property
     def name(self) -> Name | str:
@@ -55,12 +59,8 @@ class Document(BaseModel):
         digest = checksum(b"%d\n" % self.format + body)
         return f"coopmsr-{self.title} {self.format} {digest}\n".encode() + body
 
-    @classmethod
-    def of_format(cls, number: int) -> type[Self]:
-        for model in (cls, *cls.__subclasses__()):
-            if model.format == number:
-                return model
-        raise NodeRefused(f"holds a {cls.title} of format {number}. Upgrade coopmsr")
+    def _require_its_format(self) -> None:
+        """Raise ValueError for what came with a later one."""
 
     @classmethod
     def load(cls, content: bytes) -> Self:
@@ -71,16 +71,21 @@ class Document(BaseModel):
         # The checksum covers the format's number, so damage cannot pose as a newer format.
         if checksum(header[2] + b"\n" + body) != header[3].decode():
             raise Damaged("fails its checksum")
+        if (number := int(header[2])) not in cls.formats:
+            raise NodeRefused(f"holds a {cls.title} of format {number}. Upgrade coopmsr")
         try:
-            return cls.of_format(int(header[2])).model_validate_json(body)
-        except ValidationError:
+            document = cls.model_validate_json(body).model_copy(update={"format": number})
+            document._require_its_format()
+        except ValueError:
             raise Damaged(f"describes an impossible {cls.title}") from None
+        return document
 
 
 class Label(Document):
     """Says which node of which store this is. Its format is the newest that the node may hold."""
 
     title = "label"
+    formats = range(1, FORMAT + 1)
     store: Hex
     node: int
     k: int
@@ -91,35 +96,33 @@ class Label(Document):
         return LABEL
 
 
-class _Label1(Label):
-    format = 1
-
-
 class UploadRecord(Document):
     """Begins a multipart upload, and fixes what all its parts share."""
 
     title = "upload"
+    formats = range(2, FORMAT + 1)
     key: str
-    version: PartVersion
+    version: PartIdField
     stripe_size: StripeSize
     metadata: dict[str, str]
 
     @property
     def name(self) -> Name:
-        return Name(self.key, self.version, Kind.UPLOAD)
+        return Name(self.key, PartId(self.version), Kind.UPLOAD)
 
 
 class PartRecord(Document):
     """Says that a part's shards and indexes are on a quorum, under the version `stored_as`."""
 
     title = "part"
+    formats = range(2, FORMAT + 1)
     key: str
-    version: PartVersion
-    stored_as: PartVersion
+    version: PartIdField
+    stored_as: PartIdField
     size: int = Field(ge=0)
     etag: Hex
     metadata: dict[str, str]
 
     @property
     def name(self) -> Name:
-        return Name(self.key, self.version, Kind.PART, self.size)
+        return Name(self.key, PartId(self.version), Kind.PART, size=self.size)

@@ -10,15 +10,16 @@ from typing_extensions import Self
 
 from coopmsr import Code
 from coopmsr_s3._format.blocks import Grid, block_size
-from coopmsr_s3._format.documents import Document, Hex, PartVersion, StripeSize
-from coopmsr_s3._format.names import (
-    MAX_PARTS,
-    Kind,
-    Name,
-    is_of_an_upload,
-    manifest_name,
-    part_number,
+from coopmsr_s3._format.documents import (
+    FORMAT,
+    Document,
+    Hex,
+    PartIdField,
+    StripeSize,
+    VersionField,
 )
+from coopmsr_s3._format.ids import PartId, UploadId, Version, write_id
+from coopmsr_s3._format.names import MAX_PARTS, Kind, Name, manifest_name
 
 MAX_SHARDS = 1_000_000  # Of one object.
 _INDEX_SIZE = 64 << 10
@@ -46,9 +47,9 @@ class Stripe:
         return Grid.of(self.code, self.size)
 
     def __str__(self) -> str:
-        version = self.name.version
-        part = f"part {part_number(version)} of " if is_of_an_upload(version) else ""
-        return f"stripe {self.name.number} of {part}{self.name.key!r}"
+        key, id = self.name.key, self.name.id
+        part = f"part {id.number} of " if isinstance(id, PartId) else ""
+        return f"stripe {self.name.stripe} of {part}{key!r}"
 
 
 def stripes_per_index(k: int, m: int, stripe_size: int) -> int:
@@ -94,7 +95,7 @@ class Stripes(Document):
     def stripe(self, position: int) -> Stripe:
         n = self.k + self.m
         return Stripe(
-            Name(self.key, self.version, Kind.SHARD, self._first_stripe() + position),
+            Name(self.key, write_id(self.version), Kind.SHARD, self._first_stripe() + position),
             Code(self.k, self.m, construction=self.constructions[position]),
             min(self.stripe_size, self.size - position * self.stripe_size),
             tuple(self.checksums[position * n : (position + 1) * n]),
@@ -115,12 +116,13 @@ class Index(Stripes):
     """Some stripes of a version or of a part, from the `first` on."""
 
     title = "index"
-    version: Hex | PartVersion
+    formats = range(2, FORMAT + 1)
+    version: VersionField | PartIdField
     first: int = Field(ge=0)
 
     @property
     def name(self) -> Name:
-        return Name(self.key, self.version, Kind.INDEX, self.first)
+        return Name(self.key, write_id(self.version), Kind.INDEX, self.first)
 
     def _first_stripe(self) -> int:
         return self.first
@@ -132,8 +134,9 @@ class Manifest(Stripes):
     """
 
     title = "manifest"
-    version: Hex
-    parts: list[tuple[Hex | PartVersion, Annotated[int, Field(ge=0)]]] = Field(
+    formats = range(1, FORMAT + 1)
+    version: VersionField
+    parts: list[tuple[VersionField | PartIdField, Annotated[int, Field(ge=0)]]] = Field(
         default=[], max_length=MAX_PARTS, fail_fast=True
     )
     etag: str | None = Field(default=None, pattern=r"^[0-9a-f]{32}(-[1-9][0-9]{0,4})?$")
@@ -145,7 +148,7 @@ class Manifest(Stripes):
             raise ValueError("the parts do not match the size")
         versions = {version for version, _ in self.parts}
         if len(versions) < len(self.parts) or not (
-            versions == {self.version} or all(map(is_of_an_upload, versions))
+            versions == {self.version} or all(isinstance(write_id(v), PartId) for v in versions)
         ):
             raise ValueError("the parts are not the object's own")
         stripes = sum(-(-size // self.stripe_size) for _, size in self.parts)
@@ -155,36 +158,32 @@ class Manifest(Stripes):
 
     @property
     def name(self) -> Name:
-        return manifest_name(self.key, self.version, self.size, self.etag)
+        return manifest_name(self.key, Version(self.version), self.size, self.etag)
 
     @property
-    def is_multipart(self) -> bool:
-        return bool(self.parts) and is_of_an_upload(self.parts[0][0])
+    def upload(self) -> UploadId | None:
+        """The multipart upload that it completed, if any."""
+        first = write_id(self.parts[0][0]) if self.parts else None
+        return first.upload if isinstance(first, PartId) else None
 
     def extents(self) -> Iterator[Extent]:
         offset = 0
         span = stripes_per_index(self.k, self.m, self.stripe_size) * self.stripe_size
         for version, size in self.parts:
             for start in range(0, size, span):
-                name = Name(self.key, version, Kind.INDEX, start // self.stripe_size)
+                name = Name(self.key, write_id(version), Kind.INDEX, start // self.stripe_size)
                 yield Extent(name, offset + start, min(span, size - start))
             offset += size
 
     def shard_names(self) -> Iterator[Name]:
         for version, size in self.parts or [(self.version, self.size)]:
             for number in range(-(-size // self.stripe_size)):
-                yield Name(self.key, version, Kind.SHARD, number)
+                yield Name(self.key, write_id(version), Kind.SHARD, number)
 
     def _count_stripes(self) -> int:
         return 0 if self.parts else super()._count_stripes()
 
-
-class _Manifest1(Manifest):
-    format = 1
-
-    @model_validator(mode="after")
-    def _refuse_what_came_later(self) -> Self:
+    def _require_its_format(self) -> None:
         later = self.model_fields_set & {"tables", "parts", "etag", "metadata"}
-        if later or "mesh" in self.constructions:
+        if self.format < 2 and (later or "mesh" in self.constructions):
             raise ValueError("this came with format 2")
-        return self

@@ -6,14 +6,12 @@ no conditional requests, and a write that arrives late harms nothing.
 
 import base64
 import re
-import secrets
-import time
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 from coopmsr_s3._compat import StrEnum
-from coopmsr_s3._errors import ArgumentError, StoreError
+from coopmsr_s3._errors import ArgumentError
+from coopmsr_s3._format.ids import PART_ID, VERSION, PartId, WriteId, write_id
 
 MAX_KEY_BYTES = 512
 MAX_NODE_PREFIX = 120  # What the longest name leaves of S3's 1024 bytes.
@@ -30,15 +28,12 @@ MAX_PARTS = 10_000
 # every digit, so names list in key order whether a server sorts paths or walks directories.
 _SEGMENT = 160
 _SEPARATOR = "_/"
-_CLOCK_SLACK = 3  # Seconds. A server gives its time to the second, and the answer then travels.
 _LONGEST_KEY_WITH_ETAG = 490
 _NAME = re.compile(
-    r"\w+/([0-9a-v_/]+)\.([0-9a-fu][0-9a-f]{31})\.([a-z]+)"
+    rf"\w+/([0-9a-v_/]+)\.({VERSION}|{PART_ID})\.([a-z]+)"
     r"(?:-(\d{1,19})(?:-([0-9a-v]{26})(-\d{1,5})?)?)?",
     re.ASCII,
 )
-_UPLOAD_DIGITS = 17
-_PART_DIGITS = 21
 
 
 class Kind(StrEnum):
@@ -67,28 +62,33 @@ _TREES = {
 
 class Name(NamedTuple):
     key: str
-    version: str
+    id: WriteId
     kind: Kind
-    number: int | None = None
-    """The size for a manifest or part, the stripe for a shard, the first stripe for an index."""
+    stripe: int | None = None
+    """A shard's, or the first that an index describes."""
+    size: int | None = None
+    """Of a manifest's object, or of a part."""
     etag: str | None = None
     """Of a manifest's object, so that a listing shows it."""
 
     @property
     def tree(self) -> str | None:
-        return _TREES[self.kind][is_of_an_upload(self.version)]
+        return _TREES[self.kind][isinstance(self.id, PartId)]
 
     def __str__(self) -> str:
-        text = f"{self.tree}{stem(self.key)}{self.version}.{self.kind}"
-        if self.number is not None:
-            text += f"-{self.number}"
+        text = f"{self.tree}{stem(self.key)}{self.id}.{self.kind}"
+        for number in (self.stripe, self.size):
+            if number is not None:
+                text += f"-{number}"
         if self.etag:
             text += f"-{_digits(bytes.fromhex(self.etag[:32]))}{self.etag[32:]}"
         return text
 
 
-def manifest_name(key: str, version: str, size: int, etag: str | None) -> Name:
-    return Name(key, version, Kind.MANIFEST, size, etag if has_room_for_etag(key) else None)
+def manifest_name(key: str, version: WriteId, size: int, etag: str | None) -> Name:
+    return Name(
+        key, version, Kind.MANIFEST, size=size, etag=etag if has_room_for_etag(key) else None
+    )
 
 
 def has_room_for_etag(key: str) -> bool:
@@ -100,14 +100,16 @@ def parse_name(text: str) -> Name | None:
     """Return None for anything that the store would not have written."""
     if not (match := _NAME.fullmatch(text)):
         return None
-    segments, version, kind, number, digest, part_count = match.groups()
+    segments, id, kind, number, digest, part_count = match.groups()
     try:
-        etag = _from_digits(digest).hex() + (part_count or "") if digest else None
-        name = Name(_decode(segments), version, Kind(kind), int(number) if number else None, etag)
-    except ValueError:
-        return None
-    is_numbered = name.kind in (Kind.MANIFEST, Kind.SHARD, Kind.INDEX, Kind.PART)
-    if is_numbered != bool(number) or (etag and name.kind is not Kind.MANIFEST):
+        name = Name(_decode(segments), write_id(id), Kind(kind))
+        if name.kind in (Kind.SHARD, Kind.INDEX):
+            name = name._replace(stripe=int(number))
+        elif name.kind in (Kind.MANIFEST, Kind.PART):
+            name = name._replace(size=int(number))
+        if name.kind is Kind.MANIFEST and digest:
+            name = name._replace(etag=_from_digits(digest).hex() + (part_count or ""))
+    except (TypeError, ValueError):
         return None
     return name if name.tree and str(name) == text else None
 
@@ -131,63 +133,6 @@ def check_key(key: str, *, is_prefix: bool = False) -> None:
         raise ArgumentError(f"the key {key!r} is not valid UTF-8") from None
     if length > MAX_KEY_BYTES or not (key or is_prefix):
         raise ArgumentError(f"a key has 1 to {MAX_KEY_BYTES} bytes of UTF-8, not {length}")
-
-
-def next_version(seen: Iterable[str], server_time: float | None = None) -> str:
-    """A version above all that were seen. The clock only orders writes that could not see each
-    other, and gives way to the servers' time where the two disagree.
-    """
-    now = time.time_ns() // 1000
-    if server_time is not None and not -1 <= now / 1e6 - server_time <= _CLOCK_SLACK:
-        now = int(server_time * 1e6)
-    generation = max(int(max(seen, default="0")[:16], 16) + 1, now)
-    if generation >> 64:
-        raise StoreError("a node holds the highest possible version of this key. Use another key")
-    return f"{generation:016x}{secrets.token_hex(8)}"
-
-
-def new_upload(server_time: float | None) -> str:
-    """An id that sorts by the time of creation. It stands where a version would, in the names of
-    an upload's parts, and is followed by the part's number and then by the attempt.
-    """
-    return f"u{int(server_time or time.time()) & 0xFFFFFFFF:08x}{secrets.token_hex(4)}"
-
-
-def is_upload_id(text: str) -> bool:
-    return bool(re.fullmatch("u[0-9a-f]{16}", text))
-
-
-def is_of_an_upload(version: str) -> bool:
-    return version[0] == "u"
-
-
-def upload_version(upload: str) -> str:
-    """For the records of the upload itself, which count as its part 0."""
-    return upload.ljust(32, "0")
-
-
-def upload_of(version: str) -> str:
-    return version[:_UPLOAD_DIGITS]
-
-
-def part_prefix(upload: str, number: int) -> str:
-    return f"{upload}{number:04x}"
-
-
-def part_number(version: str) -> int:
-    return int(version[_UPLOAD_DIGITS:_PART_DIGITS], 16)
-
-
-def new_part_version(upload: str, number: int) -> str:
-    return (part_prefix(upload, number) + secrets.token_hex(6))[:32]
-
-
-def next_part_version(upload: str, number: int, seen: Iterable[str]) -> str:
-    """For a part's record: above those that were seen."""
-    attempt = max((int(version[_PART_DIGITS:][:3], 16) + 1 for version in seen), default=0)
-    if attempt >> 12:
-        raise ArgumentError(f"part {number} was sent {attempt} times. Start another upload")
-    return f"{part_prefix(upload, number)}{attempt:03x}{secrets.token_hex(4)}"
 
 
 def _digits(raw: bytes) -> str:

@@ -9,8 +9,9 @@ from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._errors import ArgumentError
 from coopmsr_s3._format.blocks import Grid
 from coopmsr_s3._format.documents import checksum
+from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Index, Stripe, stripes_per_index
-from coopmsr_s3._format.names import Kind, Name, is_of_an_upload
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
@@ -40,7 +41,7 @@ class BodyWriter:
             yield filled
             progress(filled)
 
-    def write(self, key: str, version: str, sizes: Iterable[int]) -> dict[str, Any]:
+    def write(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
         """Write the stripes as they are filled. Return the fields that describe them in a manifest.
 
         A version's few stripes need no index, since its manifest can hold them.
@@ -48,7 +49,7 @@ class BodyWriter:
         table = self._roster.config.code
         per_index = stripes_per_index(table.k, table.m, self._stripe_size)
         total, unindexed = 0, list[Stripe]()
-        is_indexed = is_of_an_upload(version)
+        is_indexed = isinstance(version, PartId)
         for number, size in enumerate(filter(None, sizes)):
             if len(unindexed) == per_index:
                 self._write_index(unindexed)
@@ -56,10 +57,10 @@ class BodyWriter:
             unindexed.append(self._write_stripe(Name(key, version, Kind.SHARD, number), size))
             total += size
         if not is_indexed:
-            return describe(self._roster, key, version, self._stripe_size, unindexed)
+            return stripe_fields(self._roster, key, version, self._stripe_size, unindexed)
         if unindexed:
             self._write_index(unindexed)
-        fields = describe(self._roster, key, version, self._stripe_size)
+        fields = stripe_fields(self._roster, key, version, self._stripe_size)
         return fields | {"size": total, "parts": [(version, total)]}
 
     def _write_stripe(self, name: Name, size: int) -> Stripe:
@@ -78,9 +79,9 @@ class BodyWriter:
         return stripe
 
     def _write_index(self, stripes: list[Stripe]) -> None:
-        key, version, _, first, _ = stripes[0].name
-        fields = describe(self._roster, key, version, self._stripe_size, stripes)
-        index = Index(first=first or 0, **fields)
+        first = stripes[0].name
+        fields = stripe_fields(self._roster, first.key, first.id, self._stripe_size, stripes)
+        index = Index(first=first.stripe or 0, **fields)
         write_to_quorum(self._roster, index.name, index.dump(), "put")
 
     def _check_size(self, size: int) -> None:
@@ -92,7 +93,7 @@ class BodyWriter:
             )
 
 
-def describe(
+def stripe_fields(
     roster: Roster, key: str, version: str, stripe_size: int, stripes: Iterable[Stripe] = ()
 ) -> dict[str, Any]:
     """The fields that a manifest and an index share."""

@@ -44,7 +44,7 @@ def list_objects(
     roster: Roster, prefix: str, after: str = "", expected: int | None = None
 ) -> Iterator[ObjectInfo]:
     for _, copies in current_objects(roster, prefix, (MANIFESTS,), after, expected):
-        key, version, _, size, etag = copies[0].name
+        key, version, _, _, size, etag = copies[0].name
         if not (etag or has_room_for_etag(key)):
             manifest = read_commit(roster, copies).manifest
             etag = manifest.etag if manifest else None
@@ -63,10 +63,10 @@ def list_versions(roster: Roster, prefix: str) -> Iterator[VersionInfo]:
     def versions(listing: KeyListing) -> list[VersionInfo]:
         if not (current := current_copies(roster, listing)):
             return []
-        top = current[0].name.version
-        older = [c for c in listing.commits if c[0].name.version < top and is_readable(listing, c)]
+        top = current[0].name.id
+        older = [c for c in listing.commits if c[0].name.id < top and is_readable(listing, c)]
         return [
-            VersionInfo(name.key, name.version, name.number, modified(copies), copies is current)
+            VersionInfo(name.key, name.id, name.size, modified(copies), copies is current)
             for copies in (current, *older)
             for name in [copies[0].name]
         ]

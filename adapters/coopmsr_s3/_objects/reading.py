@@ -55,7 +55,7 @@ def get(
             return copy_out(roster, key, current, destination, select, progress)
         except (DataLostError, UnavailableError):
             if current and current.unacknowledged and destination.rewind():
-                unreadable.add(current.name.version)
+                unreadable.add(current.name.id)
                 continue
             tried = current.copies if current else next(iter(listing.commits), None)
             if not (tried and is_superseded(roster, tried[0].name)):
@@ -77,7 +77,7 @@ def get_version(
         f"{key!r} has no version {version!r}. `coopmsr ls --versions` lists those that gc has left"
     )
     listing = read_key(roster, key, "get")
-    if not (copies := next((c for c in listing.commits if c[0].name.version == version), None)):
+    if not (copies := next((c for c in listing.commits if c[0].name.id == version), None)):
         raise not_found(roster, key) if roster.is_unlabelled else gone
     if copies[0].name.kind is Kind.TOMBSTONE:
         raise NotFoundError(f"version {version} of {key!r} is a deletion. Get the one before it")
@@ -103,7 +103,7 @@ def copy_out(
     if not (commit and (manifest := commit.manifest)):
         raise not_found(roster, key)
     roster.log.extend(commit.read.problems())
-    info = describe(commit, manifest)
+    info = object_info(commit, manifest)
     start, end = _span(manifest, *select(info))
     avoided = set(roster.down)
     ahead: deque[tuple[StripeReader, int]] = deque()
@@ -132,7 +132,7 @@ def copy_out(
     return info
 
 
-def describe(commit: Commit, manifest: Manifest) -> ObjectInfo:
+def object_info(commit: Commit, manifest: Manifest) -> ObjectInfo:
     return ObjectInfo(
         manifest.key,
         manifest.size,
@@ -152,7 +152,7 @@ def _was_collected(roster: Roster, listing: KeyListing, commit: Commit) -> bool:
         return False
     if commit.manifest:
         return not has_its_shards(roster, listing, commit.manifest)
-    return not listing.of(commit.name.version, Kind.SHARD)
+    return not listing.of(commit.name.id, Kind.SHARD)
 
 
 def _span(manifest: Manifest, offset: int, length: int | None) -> tuple[int, int]:

@@ -7,17 +7,18 @@ from datetime import datetime, timezone
 from itertools import chain, pairwise
 
 from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.clocks import agreed_time
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, look_up, modified
 from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
-from coopmsr_s3._format import names
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
+from coopmsr_s3._format.ids import PartId, UploadId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest
 from coopmsr_s3._format.names import MAX_PARTS, PARTS, UPLOADS, Kind, Name
 from coopmsr_s3._node.threads import map_ahead
-from coopmsr_s3._objects.body import BodyWriter, describe
+from coopmsr_s3._objects.body import BodyWriter, stripe_fields
 from coopmsr_s3._objects.listing import witnessed_scan
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._reports import PartInfo, Receipt, UploadInfo
@@ -28,10 +29,10 @@ _RECORDS_AT_ONCE = 16
 def begin(roster: Roster, key: str, metadata: dict[str, str]) -> str:
     with commits.writing(roster, "an upload"):
         label_nodes(roster, upgrade=True)
-        upload = names.new_upload(roster.time)
+        upload = UploadId.new(agreed_time(roster.nodes))
         record = UploadRecord(
             key=key,
-            version=names.upload_version(upload),
+            version=upload.own,
             stripe_size=roster.config.code.stripe_size,
             metadata=metadata,
         )
@@ -41,10 +42,10 @@ def begin(roster: Roster, key: str, metadata: dict[str, str]) -> str:
 
 def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo]:
     for listing in witnessed_scan(roster, prefix, (UPLOADS,), after):
-        begun = {entry.name.version for entry in listing.entries if entry.name.kind is Kind.UPLOAD}
+        begun = {entry.name.id for entry in listing.entries if entry.name.kind is Kind.UPLOAD}
         for version in sorted(begun):
             if copies := _if_open(listing, version):
-                yield UploadInfo(listing.key, names.upload_of(version), modified(copies))
+                yield UploadInfo(listing.key, PartId(version).upload, modified(copies))
 
 
 class Upload:
@@ -56,14 +57,14 @@ class Upload:
         self.key = key
         self.id = id
         self._new_roster = new_roster
-        if not names.is_upload_id(id):
+        if not (parsed := UploadId.parse(id)):
             raise self._not_found()
-        self._version = names.upload_version(id)
+        self._id = parsed
 
     def metadata(self) -> Mapping[str, str]:
         """As given when the upload began."""
         roster = self._new_roster()
-        return self._read_record(roster, self._list_as_reader(roster, self._version)).metadata
+        return self._read_record(roster, self._list_as_reader(roster, self._id.own)).metadata
 
     def put_part(
         self,
@@ -80,24 +81,24 @@ class Upload:
             raise ArgumentError(f"parts are numbered from 1 to {MAX_PARTS}, not {number}")
         roster = self._new_roster()
         with commits.writing(roster, "put"), open_source(source, md5) as opened:
-            record = self._read_record(roster, self._list_as_writer(roster, self._version))
+            record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
-            stored_as = names.new_part_version(self.id, number)
+            stored_as = self._id.new_part(number)
             body = BodyWriter(roster, opened, record.stripe_size)
             size = body.write(self.key, stored_as, body.fill(lambda _: None))["size"]
             # Ranked only now, so that of two at once the one that ends last counts.
-            earlier = self._list_as_writer(roster, names.part_prefix(self.id, number)).entries
+            earlier = self._list_as_writer(roster, self._id.part_prefix(number)).entries
             part = PartRecord(
                 key=self.key,
-                version=names.next_part_version(self.id, number, (e.name.version for e in earlier)),
+                version=self._id.next_attempt(number, (e.name.id for e in earlier)),
                 stored_as=stored_as,
                 size=size,
                 etag=opened.md5,
                 metadata=check_metadata(metadata),
             )
             commits.write_to_quorum(roster, part.name, part.dump(), "put")
-            self._require_open(self._list_as_writer(roster, self._version))
-        return _describe_part(part, datetime.now(timezone.utc))
+            self._require_open(self._list_as_writer(roster, self._id.own))
+        return _part_info(part, datetime.now(timezone.utc))
 
     def parts(self, after: int = 0) -> Iterator[PartInfo]:
         """The last that was stored of each number above `after`, in order."""
@@ -105,11 +106,11 @@ class Upload:
         listing = self._list_as_reader(roster, self.id)
         self._require_open(listing)
         held = listing.by_name
-        latest = {names.part_number(n.version): n for n in sorted(held) if n.kind is Kind.PART}
+        latest = {PartId(n.id).number: n for n in sorted(held) if n.kind is Kind.PART}
 
         def read(name: Name) -> PartInfo:
             part = Copies(roster, PartRecord, name).require_any(held[name])
-            return _describe_part(part, min(copy.modified for copy in held[name].values()))
+            return _part_info(part, min(copy.modified for copy in held[name].values()))
 
         return map_ahead(read, (latest[n] for n in latest if n > after), _RECORDS_AT_ONCE)
 
@@ -119,11 +120,11 @@ class Upload:
         """Make these parts the object, with more `metadata` if need be. No data is copied."""
         if not parts or any(a.number >= b.number for a, b in pairwise(parts)):
             raise ArgumentError("an upload needs at least one part, and its parts in order")
-        if any(not p.version.startswith(names.part_prefix(self.id, p.number)) for p in parts):
+        if any(not p.version.startswith(self._id.part_prefix(p.number)) for p in parts):
             raise ArgumentError("a part belongs to another upload")
         roster = self._new_roster()
         with commits.writing(roster, "put"):
-            record = self._read_record(roster, self._list_as_writer(roster, self._version))
+            record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
             version = commits.version_above(roster, commits.list_for_writing(roster, self.key))
             merged = check_metadata({**record.metadata, **(metadata or {})})
@@ -132,19 +133,17 @@ class Upload:
             with commits.heartbeat(roster, self.key, version) as beat:
                 # gc closes an upload, then looks for a heartbeat. So one of us sees the other.
                 beat()
-                self._require_open(self._list_as_writer(roster, self._version))
+                self._require_open(self._list_as_writer(roster, self._id.own))
                 commits.commit(roster, manifest.name, manifest.dump())
-            roster.on_each(lambda node: node.write(Name(self.key, self._version, Kind.CLOSED)))
+            roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
         return roster.log.receipt(self.key, manifest.size, manifest.etag)
 
     def abort(self) -> None:
         """`gc` frees the space of its parts."""
         roster = self._new_roster()
         with commits.writing(roster, "abort"):
-            self._require_open(self._list_as_writer(roster, self._version))
-            commits.write_to_quorum(
-                roster, Name(self.key, self._version, Kind.CLOSED), b"", "abort"
-            )
+            self._require_open(self._list_as_writer(roster, self._id.own))
+            commits.write_to_quorum(roster, Name(self.key, self._id.own, Kind.CLOSED), b"", "abort")
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
         roster.call_roll(enough=roster.config.write_quorum)
@@ -158,7 +157,7 @@ class Upload:
         return listing
 
     def _require_open(self, listing: KeyListing) -> list[ListedName]:
-        if not (copies := _if_open(listing, self._version)):
+        if not (copies := _if_open(listing, self._id.own)):
             raise self._not_found()
         return copies
 
@@ -173,8 +172,7 @@ class Upload:
         for name in chain(manifest.shard_names(), (e.name for e in manifest.extents())):
             if found[name] < quorum:
                 shortage = (
-                    f"part {names.part_number(name.version)} needs {quorum} nodes, "
-                    f"and is on {found[name]}"
+                    f"part {PartId(name.id).number} needs {quorum} nodes, and is on {found[name]}"
                 )
                 if found[name] + len(roster.down) >= quorum:
                     raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
@@ -189,8 +187,8 @@ def _if_open(listing: KeyListing, version: str) -> list[ListedName]:
     return [] if listing.of(version, Kind.CLOSED) else listing.of(version, Kind.UPLOAD)
 
 
-def _describe_part(part: PartRecord, stored: datetime) -> PartInfo:
-    number = names.part_number(part.version)
+def _part_info(part: PartRecord, stored: datetime) -> PartInfo:
+    number = PartId(part.version).number
     return PartInfo(number, part.size, stored, part.etag, part.metadata, part.stored_as)
 
 
@@ -204,7 +202,7 @@ def _join(
     if sum(-(-part.size // record.stripe_size) for part in parts) * len(roster.nodes) > MAX_SHARDS:
         raise ArgumentError(f"an object has at most {MAX_SHARDS:,} shards. Send larger parts")
     digests = b"".join(bytes.fromhex(part.etag) for part in parts)
-    fields = describe(roster, record.key, version, record.stripe_size)
+    fields = stripe_fields(roster, record.key, version, record.stripe_size)
     fields["size"] = sum(part.size for part in parts)
     return Manifest(
         **fields,

@@ -4,13 +4,15 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 
 from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.clocks import agreed_time
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import KeyListing
 from coopmsr_s3._catalog.roster import Roster
 from coopmsr_s3._format.documents import check_metadata
+from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.manifests import Manifest
-from coopmsr_s3._format.names import Kind, Name, next_version
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._objects.body import BodyWriter
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.source import Source
@@ -28,7 +30,7 @@ def put(
     stripe_size = roster.config.code.stripe_size
     body = BodyWriter(roster, source, stripe_size)
 
-    def write(version: str, sizes: Iterable[int]) -> tuple[Manifest, KeyListing]:
+    def write(version: Version, sizes: Iterable[int]) -> tuple[Manifest, KeyListing]:
         commits.require_quorum(roster, "put")
         with commits.heartbeat(roster, key, version) as beat:
             fields = body.write(key, version, sizes)
@@ -44,7 +46,7 @@ def put(
         if first >= min(stripe_size, _CHEAP_TO_REPEAT) or roster.dropped:
             listing = commits.list_for_writing(roster, key)
         else:
-            manifest, listing = write(next_version((), roster.time), [first])
+            manifest, listing = write(Version.above((), agreed_time(roster.nodes)), [first])
             if commits.is_highest(manifest.version, listing):
                 progress(first)
                 return manifest
@@ -60,10 +62,10 @@ def remove(roster: Roster, key: str) -> None:
             raise not_found(roster, key)
         label_nodes(roster)
         name = copies[0].name
-        if name.kind is Kind.TOMBSTONE and commits.is_highest(name.version, listing):
+        if name.kind is Kind.TOMBSTONE and commits.is_highest(name.id, listing):
             commits.commit(roster, name, b"")  # This finishes an earlier removal.
             return
         name = Name(key, commits.version_above(roster, listing), Kind.TOMBSTONE)
-        with commits.heartbeat(roster, key, name.version) as beat:
+        with commits.heartbeat(roster, key, name.id) as beat:
             beat()
             commits.commit(roster, name, b"")

@@ -25,7 +25,8 @@ from coopmsr_s3._catalog.listings import (
 )
 from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
-from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name, is_of_an_upload
+from coopmsr_s3._format.ids import PartId, WriteId
+from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import GcReport, Problem, Progress
 from coopmsr_s3._upkeep.spent_parts import spent_parts
@@ -76,7 +77,7 @@ class GarbageCollector:
 
     def _collect(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
         """Return what was deleted, and what is not current but had to be kept."""
-        of_versions = [e for e in listing.entries if not is_of_an_upload(e.name.version)]
+        of_versions = [e for e in listing.entries if not isinstance(e.name.id, PartId)]
         deleted, kept = self._collect_versions(replace(listing, entries=of_versions))
         if len(of_versions) < len(listing.entries):
             gone = {entry.name for entry in deleted}
@@ -94,12 +95,12 @@ class GarbageCollector:
         listing = look_up(self.roster, listing.key, BOTH_TREES)
         self._require_every_node()
         found = survey(self.roster, listing)
-        current = found.current.name.version if found.current else ""
+        current = found.current.name.id if found.current else ""
         settled = self._is_settled(found)
         deleted: list[ListedName] = []
         kept: list[ListedName] = []
-        entries_by_version = sorted(listing.entries, key=lambda entry: entry.name.version)
-        for version, group in groupby(entries_by_version, key=lambda entry: entry.name.version):
+        entries_by_version = sorted(listing.entries, key=lambda entry: entry.name.id)
+        for version, group in groupby(entries_by_version, key=lambda entry: entry.name.id):
             entries = list(group)
             leftovers = [entry for entry in entries if entry.name.kind is not Kind.VOID]
             ages = [entry.age for entry in listing.of(version, *TRACES, *COMMITS)]
@@ -127,7 +128,7 @@ class GarbageCollector:
         if not (current := found.current) or not found.is_readable:
             return False
         # While a mark is fresh, another gc may be about to void this version.
-        marks = found.listing.of(current.name.version, Kind.SUSPECT)
+        marks = found.listing.of(current.name.id, Kind.SUSPECT)
         if found.failures or any(entry.age < _STALE_SUSPECT_SECONDS for entry in marks):
             return False
         incomplete = found.incomplete_nodes
@@ -179,7 +180,12 @@ class GarbageCollector:
 
 
 def give_up(
-    roster: Roster, key: str, version: str, unreadable: Collection[str] = (), *, again: bool = False
+    roster: Roster,
+    key: str,
+    version: WriteId,
+    unreadable: Collection[str] = (),
+    *,
+    again: bool = False,
 ) -> bool:
     """Make sure that this write can never count, even if its writer is only asleep.
 
@@ -212,14 +218,14 @@ def _may_count(
         current = find_current(roster, listing, unreadable)
     except (DataLostError, UnavailableError):
         return True
-    return bool(current and current.name.version >= version)
+    return bool(current and current.name.id >= version)
 
 
 def _has_leftovers(listing: KeyListing) -> bool:
-    newest = listing.commits[0][0].name.version if listing.commits else ""
+    newest = listing.commits[0][0].name.id if listing.commits else ""
     return any(
-        entry.name.version < newest
+        entry.name.id < newest
         or entry.name.kind in (Kind.HEARTBEAT, Kind.SUSPECT)
-        or (entry.name.version != newest and entry.name.kind is not Kind.VOID)
+        or (entry.name.id != newest and entry.name.kind is not Kind.VOID)
         for entry in listing.entries
     )

@@ -197,12 +197,12 @@ class Job:
         unmended = self._copy_indexes(found, current.manifest) if current.manifest else set()
         content = current.manifest.dump() if current.manifest else b""
         commits = [copies[0].name for copies in found.listing.commits]
-        passed_over = [name for name in commits if name.version > current.name.version]
+        passed_over = [name for name in commits if name.id > current.name.id]
 
         def write(node: Node) -> None:
             # Without a trace of these, the node would look like one put back from an old backup.
             for name in passed_over:
-                node.write(Name(name.key, name.version, Kind.HEARTBEAT))
+                node.write(Name(name.key, name.id, Kind.HEARTBEAT))
             node.write(current.name, content)
 
         nodes = [roster.nodes[index] for index in (found.lacking - unmended) & self._scope]
@@ -244,7 +244,7 @@ class Job:
                 found.lacking.remove(index)
                 self._tally.report.manifests_rebuilt += 1
         if current and found.is_a_failed_write and self._options.writes:
-            give_up(roster, current.name.key, current.name.version, [current.name.version])
+            give_up(roster, current.name.key, current.name.id, [current.name.id])
         if not self._chances.keep(found):
             self._tally.add_object(found)
 

@@ -19,9 +19,9 @@ def worst_objects_first(listings: Iterable[KeyListing]) -> Iterator[KeyListing]:
     waiting: list[tuple[int, list[int], int, int, KeyListing]] = []
     held = 0
     for arrival, listing in enumerate(listings):
-        version = listing.commits[0][0].name.version if listing.commits else ""
+        version = listing.commits[0][0].name.id if listing.commits else ""
         shards = listing.of(version, Kind.SHARD)
-        counts = Counter(entry.name.number for entry in shards)
+        counts = Counter(entry.name.stripe for entry in shards)
         # The shards of a multipart object are not listed here, so its manifests stand for them.
         fewest = min(counts.values(), default=len(listing.holders))
         weight = max(len(counts), len(listing.entries) // (2 * len(listing.answered) + 1), 1)

@@ -29,7 +29,7 @@ class SecondChances:
 
     def keep(self, found: ObjectSurvey) -> bool:
         if found.current and found.is_a_failed_write:
-            self.unreadable.add(found.current.name.version)
+            self.unreadable.add(found.current.name.id)
             self._passed_over.append(found.listing.key)
             return True
         has_room = self._stripes < _MOST_STRIPES and self._waits < _MOST_WAITS

@@ -6,7 +6,7 @@ from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import read_commit
 from coopmsr_s3._catalog.listings import COMMITS, ListedName, look_up
 from coopmsr_s3._catalog.roster import Roster
-from coopmsr_s3._format import names
+from coopmsr_s3._format.ids import PartId, UploadId
 from coopmsr_s3._format.names import PARTS, SHARDS, UPLOADS, Kind, Name
 
 
@@ -19,7 +19,7 @@ def spent_parts(
     by_upload: dict[str, list[ListedName]] = {}
     # Parts first: their upload's record was written before them.
     for entry in look_up(roster, key, (PARTS, UPLOADS)).entries:
-        by_upload.setdefault(names.upload_of(entry.name.version), []).append(entry)
+        by_upload.setdefault(PartId(entry.name.id).upload, []).append(entry)
     closed = {
         upload
         for upload, entries in by_upload.items()
@@ -29,7 +29,7 @@ def spent_parts(
     spent: list[ListedName] = []
     kept: list[ListedName] = []
     for upload, entries in by_upload.items():
-        unneeded = [e for e in entries if e.name.tree == UPLOADS or e.name.version not in needed]
+        unneeded = [e for e in entries if e.name.tree == UPLOADS or e.name.id not in needed]
         (spent if is_certain and upload in closed else kept).extend(unneeded)
     return spent, kept
 
@@ -50,9 +50,9 @@ def _ensure_closed(
         return False
     if dry_run:
         return True
-    closed = Name(key, names.upload_version(upload), Kind.CLOSED)
+    closed = Name(key, UploadId(upload).own, Kind.CLOSED)
     is_closed = mark(roster, closed)
-    marks = look_up(roster, key, (UPLOADS,), closed.version).of(closed.version, Kind.CLOSED)
+    marks = look_up(roster, key, (UPLOADS,), closed.id).of(closed.id, Kind.CLOSED)
     entries[:] = [entry for entry in entries if entry.name != closed] + marks
     return is_closed
 
@@ -66,7 +66,7 @@ def _needed_parts(roster: Roster, key: str, deleted: Collection[Name]) -> tuple[
     beats = look_up(roster, key, (SHARDS,)).entries
     listing = look_up(roster, key)
     is_certain = all(
-        entry.name in deleted or listing.of(entry.name.version, *COMMITS, Kind.VOID)
+        entry.name in deleted or listing.of(entry.name.id, *COMMITS, Kind.VOID)
         for entry in beats
         if entry.name.kind is Kind.HEARTBEAT
     )

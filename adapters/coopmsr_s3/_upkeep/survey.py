@@ -67,8 +67,8 @@ class ObjectSurvey:
     @property
     def orphans(self) -> list[str]:
         """The versions above the current one that have shards and nothing that claims them."""
-        listing, floor = self.listing, self.current.name.version if self.current else ""
-        versions = {e.name.version for e in listing.entries if e.name.kind is Kind.SHARD}
+        listing, floor = self.listing, self.current.name.id if self.current else ""
+        versions = {e.name.id for e in listing.entries if e.name.kind is Kind.SHARD}
         return [v for v in sorted(versions) if v > floor and not listing.of(v, *COMMITS, Kind.VOID)]
 
 

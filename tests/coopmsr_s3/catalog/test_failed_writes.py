@@ -53,7 +53,7 @@ def test_a_fast_clock_on_one_node_does_not_outrank_a_later_put(site, monkeypatch
 def test_versions_follow_the_servers_clocks(site, monkeypatch):
     monkeypatch.setattr(time, "time_ns", lambda now=time.time_ns: now() + 300 * 10**9)
     site.put("file", OLD)
-    assert int(parse_name(site.manifest("file")).version[:16], 16) < (time.time() + 1) * 1e6
+    assert int(parse_name(site.manifest("file")).id[:16], 16) < (time.time() + 1) * 1e6
 
 
 def test_a_stray_tombstone_from_the_future_hides_nothing(site):

@@ -62,6 +62,6 @@ def test_the_stripes_in_an_index_are_fixed():
 )
 def test_absurd_parts_and_tables_are_refused(change):
     indexed = {**FIELDS, "constructions": [], "checksums": []}
-    assert Manifest.load(sealed({**indexed, "parts": [[PART, 10]]}, 2)).is_multipart
+    assert Manifest.load(sealed({**indexed, "parts": [[PART, 10]]}, 2)).upload
     with pytest.raises(Damaged, match="impossible"):
         Manifest.load(sealed({**indexed, **change}, 2))

@@ -158,7 +158,7 @@ class History:
         expected = {LABEL}
         for key in self.registers:
             names = [name for path in self._kept(self.nodes[0]) if (name := parse_name(path))]
-            if version := max((name.version for name in names if name.key == key), default=""):
+            if version := max((name.id for name in names if name.key == key), default=""):
                 expected.update(parts(key, version, self._read(key)))
         for node in self.nodes:
             assert self._kept(node) == expected, "garbage is left, or a part is missing"

@@ -77,11 +77,11 @@ class Truth:
         """Not if over m nodes show an older version in its place."""
         name = parse_name(commit)
         held = [[found for p in node.held if (found := parse_name(p))] for node in self._up]
-        void = {found.version for names in held for found in names if found.kind is Kind.VOID}
+        void = {found.id for names in held for found in names if found.kind is Kind.VOID}
 
         def is_older(found):
-            is_commit = found.kind in (Kind.MANIFEST, Kind.TOMBSTONE) and found.version not in void
-            return is_commit and found.key == name.key and found.version < name.version
+            is_commit = found.kind in (Kind.MANIFEST, Kind.TOMBSTONE) and found.id not in void
+            return is_commit and found.key == name.key and found.id < name.id
 
         behind = sum(name not in names and any(map(is_older, names)) for names in held)
         return any(name in names for names in held) and behind <= self._m

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from coopmsr_s3._catalog import commits
-from coopmsr_s3._format import names
+from coopmsr_s3._format import ids
 from coopmsr_s3._format.names import LABEL, REFILL_NOTE, Kind, parse_name
 from coopmsr_s3._node import threads
 from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
@@ -85,7 +85,7 @@ class World:
                 patch.setattr(module, "time", self)
             for module in _modules_with("wait"):
                 patch.setattr(module, "wait", _wait)
-            patch.setattr(names, "secrets", self)
+            patch.setattr(ids, "secrets", self)
             patch.setattr(threads.Pool, "submit", _RanAtOnce)
             patch.setattr(commits, "start_thread", lambda _: SimpleNamespace(join=ignore))
             yield
@@ -174,7 +174,7 @@ class FailingBucket:
         self.held[path] = Stored(content, self.world.now)
         self.world.changes += 1
         if name:
-            self.world.process.versions.add(name.version)
+            self.world.process.versions.add(name.id)
         _fail_if(loses_answer)
 
     def read(self, path, span, watch):
