@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from botocore.utils import parse_timestamp
 
 from coopmsr_s3._errors import NodeFull, NodeRefused, NoSuchBucket
-from coopmsr_s3._node.bucket import AttemptFailed, ListedObject, Page, Trouble
+from coopmsr_s3._node.bucket import AttemptFailed, ListedObject, Page, Span, Trouble
 from coopmsr_s3._node.http import NOT_S3, Response
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
@@ -83,11 +83,11 @@ def date(response: Response) -> float | None:
     return _timestamp(response.headers.get("date", ""))
 
 
-def extent(response: Response) -> tuple[tuple[int, int] | None, int | None]:
+def extent(response: Response) -> tuple[Span | None, int | None]:
     """The span that is sent, and the object's size. The status says little: rclone's is 200."""
     if not (sent := _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))):
         return None, response.length
-    return (int(sent[1]), int(sent[2]) + 1), None if sent[3] == "*" else int(sent[3])
+    return Span(int(sent[1]), int(sent[2]) + 1), None if sent[3] == "*" else int(sent[3])
 
 
 def page(content: bytes, now: float | None, prefix_length: int, token: str | None) -> Page:

@@ -65,9 +65,16 @@ class Page(NamedTuple):
     next_token: str | None
 
 
+class Span(NamedTuple):
+    """Bytes from `first` up to `end`, as in a slice."""
+
+    first: int
+    end: int
+
+
 class Body(NamedTuple):
-    span: tuple[int, int] | None
-    """The first byte and the end of what is being sent, unless that is the whole object."""
+    span: Span | None
+    """What is being sent, unless that is the whole object."""
     object_size: int | None
     readinto: Callable[[memoryview], int]
     """Fills the buffer, or as much of it as the body has left."""
@@ -85,9 +92,7 @@ class Bucket(Protocol):
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None: ...
 
-    def read(
-        self, path: str, span: tuple[int, int] | None, watch: Watch
-    ) -> AbstractContextManager[Body]:
+    def read(self, path: str, span: Span | None, watch: Watch) -> AbstractContextManager[Body]:
         """Raises Absent if there is no such object, and Damaged if it ends before the span."""
 
     def list_page(

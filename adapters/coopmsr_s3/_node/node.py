@@ -12,7 +12,7 @@ from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeRefused, TooSlo
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import LABEL, Name
 from coopmsr_s3._node.answers import archived
-from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Trouble, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.retry import Retrier
@@ -22,6 +22,7 @@ from coopmsr_s3._node.threads import Pool
 
 R = TypeVar("R")
 Range = tuple[int, int]
+"""An offset and a length, as in a repair plan. What one GET asks for is a Span."""
 
 LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
 CRAWL_SECONDS = 4.0
@@ -193,7 +194,7 @@ class Node:
         meter: Meter,
     ) -> None:
         """GET these bytes of a shard. `consume` is called afresh for each attempt."""
-        span = None if end - first == size else (first, end)
+        span = None if end - first == size else Span(first, end)
         if span and self.honours_ranges is False:
             raise RangeIgnored
 
@@ -201,7 +202,7 @@ class Node:
             if body.object_size not in (None, size):
                 raise Damaged(f"has {body.object_size} bytes instead of {size}")
             if span:
-                self._check_span(body.span or (0, size), span, size)
+                self._check_span(body.span or Span(0, size), span, size)
             shard = ShardBody(body, first, meter)
             consume(shard)
             shard.skip_to(end)
@@ -211,7 +212,7 @@ class Node:
         self._get(str(name), span, read, meter)
 
     def _get(
-        self, path: str, span: Range | None, read: Callable[[Body], R], meter: Meter | None
+        self, path: str, span: Span | None, read: Callable[[Body], R], meter: Meter | None
     ) -> R:
         def request() -> R:
             if meter:
@@ -249,7 +250,7 @@ class Node:
             return False
         return True
 
-    def _check_span(self, sent: Range, asked: Range, size: int) -> None:
+    def _check_span(self, sent: Span, asked: Span, size: int) -> None:
         if sent == (0, size):
             self.honours_ranges = False
             raise RangeIgnored

@@ -14,7 +14,7 @@ from coopmsr_s3._errors import Absent, Damaged, Retained
 from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node import answers
 from coopmsr_s3._node.answers import Refusal
-from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Span, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http import Connections, Response
 from coopmsr_s3._node.signing import AwsProfiles, sign
@@ -51,7 +51,7 @@ class S3Bucket:
         self._call("PUT", path, watch, body=content)
 
     @contextmanager
-    def read(self, path: str, span: tuple[int, int] | None, watch: Watch) -> Iterator[Body]:
+    def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
         try:
             with self._exchange("GET", path, watch, span=span) as response:
                 yield Body(*answers.extent(response), response.readinto)
@@ -158,7 +158,7 @@ class S3Bucket:
         watch: Watch,
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
-        span: tuple[int, int] | None = None,
+        span: Span | None = None,
     ) -> Iterator[Response]:
         """Yield a successful response, about the bucket itself if there is no path."""
         profile = self._profiles[self._table.profile]
