@@ -7,7 +7,7 @@ from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter
 from coopmsr_s3._node.node import Node, Range
-from coopmsr_s3._stripes.ranges import download
+from coopmsr_s3._stripes.ranges import fetch_ranges
 
 _REQUEST_COST = 16 << 10  # In bytes. It rules out the plans that have very many short ranges.
 
@@ -48,7 +48,7 @@ class Band:
         """Return the verified bytes, and the helpers' errors. With neither, a helper lied."""
         stripe, plan = self._stripe, self._plan
         reads = {helper: self._in_shard(ranges) for helper, ranges in plan.reads.items()}
-        data, errors = download(nodes, stripe, reads, 0, Meter())
+        data, errors = fetch_ranges(nodes, stripe, reads, 0, Meter())
         if errors:
             return None, errors
         band = allocate(plan.shard_size)

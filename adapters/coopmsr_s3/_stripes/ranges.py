@@ -1,4 +1,4 @@
-"""Downloads a plan's ranges from its helpers."""
+"""Fetches a plan's ranges from its helpers."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -25,7 +25,7 @@ def group_into_requests(ranges: Iterable[Range], merge_gap: int) -> Iterator[lis
         yield group
 
 
-def download(
+def fetch_ranges(
     nodes: Sequence[Node],
     stripe: Stripe,
     reads: Mapping[int, Sequence[Range]],

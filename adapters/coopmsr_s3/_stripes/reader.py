@@ -9,7 +9,6 @@ from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.meter import Meter
 from coopmsr_s3._node.node import LEFT_BEHIND, RangeIgnored
 from coopmsr_s3._stripes.bands import Band
-from coopmsr_s3._stripes.download import Download
 from coopmsr_s3._stripes.shards import (
     BAD_CHECKSUM,
     bad_shard,
@@ -17,6 +16,7 @@ from coopmsr_s3._stripes.shards import (
     reconstruct_verified,
     shard_problem,
 )
+from coopmsr_s3._stripes.stream import ShardStream
 
 _SLOWEST_RATE = 16 << 10  # Bytes per second.
 _SLOWEST_SHARE = 1 / 8  # Of the rate of the stripe's fastest node.
@@ -37,9 +37,9 @@ class StripeReader:
             for node in range(first // size, -(-last // size))
         }
         """What is still to be returned of each shard."""
-        self._own: dict[int, Download] = {}
+        self._own: dict[int, ShardStream] = {}
         self._meters: list[Meter] = []
-        self._pending: list[Download] = []
+        self._pending: list[ShardStream] = []
         self._shards: dict[int, memoryview] = {}
         self._untried = set(range(stripe.code.n))
         """The nodes whose whole shard is worth asking for."""
@@ -69,8 +69,8 @@ class StripeReader:
             self._roster.log.add(unreachable(self._roster.nodes[index], LEFT_BEHIND))
 
     def close(self) -> None:
-        for download in self._pending:
-            download.meter.cancelled = True
+        for stream in self._pending:
+            stream.meter.cancelled = True
         for held in (self._own, self._pending, self._shards):
             held.clear()
 
@@ -78,8 +78,8 @@ class StripeReader:
         start, end = self._wanted[node]
         while True:
             self._changed.clear()
-            for download in [download for download in self._pending if download.result.done()]:
-                self._take(download)
+            for stream in [stream for stream in self._pending if stream.result.done()]:
+                self._take(stream)
             if node in self._shards:
                 return self._shards[node][start:end]
             if node in self._own and (piece := self._own[node].verified(start, end)):
@@ -135,27 +135,27 @@ class StripeReader:
             if len(expected) >= self._stripe.code.k or expected >= troubled:
                 return
             self._may_use_bands = False
-            download = self._start(node, whole=True)
+            stream = self._start(node, whole=True)
             expected.add(node)
             if node in self._wanted:
-                self._own.setdefault(node, download)
+                self._own.setdefault(node, stream)
 
-    def _start(self, index: int, *, whole: bool) -> Download:
+    def _start(self, index: int, *, whole: bool) -> ShardStream:
         stripe, node = self._stripe, self._roster.nodes[index]
         first, end = 0, stripe.shard_size
         if not whole and node.honours_ranges is not False:
             (start, stop), block = self._wanted[index], stripe.grid.block
             first, end = start - start % block, min(end, stop + -stop % block)
-        download = Download(node, stripe, first, end, self._changed.set)
-        if download.is_whole:
+        stream = ShardStream(node, stripe, first, end, self._changed.set)
+        if stream.is_whole:
             self._untried.discard(index)
-        self._meters.append(download.meter)
-        self._pending.append(download)
-        return download
+        self._meters.append(stream.meter)
+        self._pending.append(stream)
+        return stream
 
-    def _take(self, download: Download) -> None:
-        node, error = download.node, download.result.exception()
-        self._pending.remove(download)
+    def _take(self, stream: ShardStream) -> None:
+        node, error = stream.node, stream.result.exception()
+        self._pending.remove(stream)
         if isinstance(error, RangeIgnored):
             self._own[node.index] = self._start(node.index, whole=True)
             return
@@ -163,11 +163,11 @@ class StripeReader:
         if isinstance(error, Damaged | NodeFailure):
             self._note_error(node.index, error)
             error.__traceback__ = error.__context__ = None  # They hold on to the buffer.
-        elif (position := download.result.result()) != node.index:
+        elif (position := stream.result.result()) != node.index:
             self._roster.log.add(bad_shard(node, self._stripe, misplaced(position)))
-        if position is not None and download.is_whole:
-            self._shards[position] = download.buffer
-        if position != node.index and self._own.get(node.index) is download:
+        if position is not None and stream.is_whole:
+            self._shards[position] = stream.buffer
+        if position != node.index and self._own.get(node.index) is stream:
             del self._own[node.index]
 
     def _note_error(self, index: int, error: Damaged | NodeFailure) -> None:
@@ -181,8 +181,8 @@ class StripeReader:
     def _lagging(self) -> set[int]:
         rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in self._meters]
         floor = max(_SLOWEST_RATE, max(rates, default=0) * _SLOWEST_SHARE)
-        running = (download for download in self._pending if not download.result.done())
-        return {download.node.index for download in running if download.behind(floor) > PATIENCE}
+        running = (stream for stream in self._pending if not stream.result.done())
+        return {stream.node.index for stream in running if stream.behind(floor) > PATIENCE}
 
     def _shortage(self) -> Exception:
         good, k = len(self._shards), self._stripe.code.k

@@ -18,7 +18,7 @@ from coopmsr_s3._node.meter import Meter, Throttle
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import DownloadPause, MemoryBudget
 from coopmsr_s3._reports import Problem
-from coopmsr_s3._stripes.ranges import download
+from coopmsr_s3._stripes.ranges import fetch_ranges
 from coopmsr_s3._stripes.shards import misplaced, read_verified, reconstruct_verified, shard_problem
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
@@ -52,8 +52,8 @@ class StripeRepairer:
         self._writes = writes
         self._merge_gap = merge_gap
         self._throttle = throttle
-        self._downloads = MemoryBudget(_DOWNLOAD_BYTES)
-        self._uploads = MemoryBudget(_UPLOAD_BYTES)
+        self._download_budget = MemoryBudget(_DOWNLOAD_BYTES)
+        self._upload_budget = MemoryBudget(_UPLOAD_BYTES)
         self._arithmetic = DownloadPause()
 
     def repair(self, state: StripeState) -> StripeState:
@@ -74,8 +74,8 @@ class StripeRepairer:
         state, newcomer = state.fork(), plan.newcomers[node]
         self._leave_out_resting(state, [node])
         waiting = WaitingNewcomer(state, newcomer)
-        with self._downloads.hold(newcomer.bytes_read):
-            waiting.data = self._download(state, newcomer) if node in state.targets else None
+        with self._download_budget.hold(newcomer.bytes_read):
+            waiting.data = self._read_helpers(state, newcomer) if node in state.targets else None
         if waiting.data is not None:
             waiting.message = newcomer.message(waiting.data)
             if not plan.newcomers[newcomer.partner].message_size:  # It need not keep its reads.
@@ -87,7 +87,7 @@ class StripeRepairer:
         state, newcomer = waiting.state, waiting.newcomer
         if waiting.data is not None and message is not None:
             state.work.bytes_exchanged += len(message)
-            with self._uploads.hold(state.stripe.shard_size):
+            with self._upload_budget.hold(state.stripe.shard_size):
                 shard = allocate(state.stripe.shard_size)
                 newcomer.finish(waiting.data, message, out=shard)
                 waiting.data = None
@@ -101,11 +101,13 @@ class StripeRepairer:
 
     def _follow_plan(self, state: StripeState, plan: RepairPlan) -> None:
         with ExitStack() as upload_place, ExitStack() as arithmetic:
-            with self._downloads.hold(plan.bytes_read):
-                fetched = self._download(state, plan)
+            with self._download_budget.hold(plan.bytes_read):
+                fetched = self._read_helpers(state, plan)
                 if fetched is None:
                     return
-                upload_place.enter_context(self._uploads.hold(len(plan.lost) * plan.shard_size))
+                upload_place.enter_context(
+                    self._upload_budget.hold(len(plan.lost) * plan.shard_size)
+                )
                 if 2 * plan.bytes_read > _DOWNLOAD_BYTES:
                     arithmetic.enter_context(self._arithmetic.hold())
             shards = _rebuild(plan, fetched)
@@ -113,11 +115,11 @@ class StripeRepairer:
             arithmetic.close()
             self._upload(state, _verified(state, shards))
 
-    def _download(self, state: StripeState, reader: Newcomer | RepairPlan) -> _Shards | None:
+    def _read_helpers(self, state: StripeState, reader: Newcomer | RepairPlan) -> _Shards | None:
         """None if a helper failed."""
         meter = Meter(self._throttle, self._arithmetic, patient=state.spare < 1)
         reads = reader.reads
-        fetched, errors = download(self._nodes, state.stripe, reads, self._merge_gap, meter)
+        fetched, errors = fetch_ranges(self._nodes, state.stripe, reads, self._merge_gap, meter)
         _count(state, meter)
         for index, error in errors.items():
             self._record(state, index, error)
@@ -130,7 +132,7 @@ class StripeRepairer:
     def _audit(self, state: StripeState) -> None:
         stripe, meter = state.stripe, Meter(self._throttle, patient=state.spare < 1)
         state.needs_audit = False
-        with self._downloads.hold(stripe.code.n * stripe.shard_size):
+        with self._download_budget.hold(stripe.code.n * stripe.shard_size):
             shards = self._read_whole(state, meter)
             _count(state, meter)
             if not state.targets or state.spare < 0:

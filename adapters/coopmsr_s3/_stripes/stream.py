@@ -13,7 +13,7 @@ from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
 _BLOCKS_AT_ONCE = 4
 
 
-class Download:
+class ShardStream:
     """Runs on the node's pool, and calls `notify` at each advance and at its end. The `result` is
     which shard of the stripe the node holds, normally its own.
     """
