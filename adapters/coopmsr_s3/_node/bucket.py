@@ -85,8 +85,9 @@ class Bucket(Protocol):
     NodeFailure that no second attempt can change.
     """
 
-    clock_offset: float | None
-    """How far the server's clock was ahead of our monotonic one when it last answered, at least."""
+    @property
+    def clock_offset(self) -> float | None:
+        """How far, at least, the server's clock led our monotonic one when it last answered."""
 
     def create(self) -> None: ...
 

@@ -11,13 +11,13 @@ from coopmsr_s3._config import Config
 from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeRefused, TooSlow, Unreadable
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import LABEL, Name
-from coopmsr_s3._node.answers import archived
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.retry import Retrier
-from coopmsr_s3._node.s3 import S3Bucket
-from coopmsr_s3._node.signing import AwsProfiles
+from coopmsr_s3._node.s3.bucket import S3Bucket
+from coopmsr_s3._node.s3.refusals import archived
+from coopmsr_s3._node.s3.signing import AwsProfiles
 from coopmsr_s3._node.threads import Pool
 
 R = TypeVar("R")

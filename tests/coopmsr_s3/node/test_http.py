@@ -5,7 +5,7 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from coopmsr_s3._node.signing import sign
+from coopmsr_s3._node.s3.signing import sign
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 

@@ -1,0 +1,80 @@
+"""A node's bucket on an S3 server."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from coopmsr_s3._config import NodeTable
+from coopmsr_s3._errors import Absent, Damaged
+from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._node.bucket import Body, Page, Span, Watch
+from coopmsr_s3._node.s3 import answers
+from coopmsr_s3._node.s3.client import Client
+from coopmsr_s3._node.s3.deletion import Deleter
+from coopmsr_s3._node.s3.refusals import Refusal
+from coopmsr_s3._node.s3.signing import AwsProfiles
+
+_FULL_PAGE = 1000
+
+
+class S3Bucket:
+    def __init__(self, table: NodeTable, timeout: float, profiles: AwsProfiles) -> None:
+        self._prefix = table.prefix
+        self._client = Client(table, timeout, profiles)
+        self._deleter = Deleter(self._client, table.prefix)
+        self._seeks: bool | None = None
+
+    @property
+    def clock_offset(self) -> float | None:
+        return self._client.clock_offset
+
+    def create(self) -> None:
+        region = self._client.region
+        place = f"<LocationConstraint>{region}</LocationConstraint>"
+        settings = f'<CreateBucketConfiguration xmlns="{answers.NAMESPACE}">{place}'
+        body = "" if region == "us-east-1" else f"{settings}</CreateBucketConfiguration>"
+        try:
+            self._client.call("PUT", None, lambda *_: None, body=body.encode())
+        except Refusal as refusal:
+            if refusal.code not in ("BucketAlreadyOwnedByYou", "BucketAlreadyExists"):
+                raise
+
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
+        self._client.call("PUT", path, watch, body=content)
+
+    @contextmanager
+    def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
+        try:
+            with self._client.exchange("GET", path, watch, span=span) as response:
+                yield Body(*answers.extent(response), response.readinto)
+        except Refusal as refusal:
+            # Only S3's own word counts as absence. A bare 404 may come from a proxy.
+            if refusal.code == "NoSuchKey":
+                raise Absent("is missing") from None
+            if refusal.status == 416:
+                raise Damaged("is too short") from None
+            raise
+
+    def list_page(
+        self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
+    ) -> Page:
+        query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix}
+        if limit and limit < _FULL_PAGE and self._can_seek(watch):
+            query["max-keys"] = str(limit)
+        if token:
+            query["continuation-token"] = token
+        elif after:
+            query["start-after"] = self._prefix + after
+        response, content = self._client.call("GET", None, watch, query)
+        return answers.page(content, answers.date(response), len(self._prefix), token)
+
+    def delete(self, path: str, watch: Watch) -> None:
+        self._deleter.delete(path, watch)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _can_seek(self, watch: Watch) -> bool:
+        """rclone 1.73 cannot, as it lists by time. Its short pages would hide keys."""
+        if self._seeks is None:
+            self._seeks = not self.list_page(LABEL, LABEL + "~", None, watch).objects
+        return self._seeks
