@@ -78,6 +78,10 @@ class Body(NamedTuple):
     object_size: int | None
     readinto: Callable[[memoryview], int]
     """Fills the buffer, or as much of it as the body has left."""
+    refusal: Exception | None = None
+    """What to raise unless these bytes may be the object's own: they spell an error, and the server
+    has not said that they are an object.
+    """
 
 
 class Bucket(Protocol):

@@ -20,6 +20,6 @@ def allocate(size: int) -> memoryview:
 
 def read_up_to(readinto: Callable[[memoryview], int], limit: int) -> bytes:
     content, block = bytearray(), memoryview(bytearray(min(limit, 64 << 10)))
-    while len(content) < limit and (count := readinto(block)):
+    while len(content) < limit and (count := readinto(block[: limit - len(content)])):
         content += block[:count]
-    return bytes(content[:limit])
+    return bytes(content)

@@ -199,6 +199,8 @@ class Node:
             raise RangeIgnored
 
         def read(body: Body) -> None:
+            if body.refusal and body.object_size != size:  # A shard may hold any bytes.
+                raise body.refusal
             if body.object_size not in (None, size):
                 raise Damaged(f"has {body.object_size} bytes instead of {size}")
             if span:
@@ -288,6 +290,8 @@ class Node:
 
 
 def _read_all(body: Body, limit: int) -> bytes:
+    if body.refusal:
+        raise body.refusal
     if (body.object_size or 0) > limit or len(
         content := read_up_to(body.readinto, limit + 1)
     ) > limit:

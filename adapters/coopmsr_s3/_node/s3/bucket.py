@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged
 from coopmsr_s3._format.names import LABEL
-from coopmsr_s3._node.bucket import Body, Page, Span, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Span, Trouble, Watch
+from coopmsr_s3._node.http.wire import NOT_S3
 from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
 from coopmsr_s3._node.s3.deletion import Deleter
@@ -39,13 +40,15 @@ class S3Bucket:
                 raise
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
-        self._client.call("PUT", path, watch, body=content)
+        response, answer = self._client.call("PUT", path, watch, body=content)
+        if answer.strip() and "etag" not in response.headers:  # Something else has answered.
+            raise AttemptFailed(Trouble.BROKEN, NOT_S3)
 
     @contextmanager
     def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
         try:
-            with self._client.exchange("GET", path, watch, span=span) as response:
-                yield Body(*answers.extent(response), response.readinto)
+            with self._client.get(path, span, watch) as body:
+                yield body
         except Refusal as refusal:
             # Only S3's own word counts as absence. A bare 404 may come from a proxy.
             if refusal.code == "NoSuchKey":

@@ -5,11 +5,12 @@ import hashlib
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from io import BytesIO
 from urllib.parse import quote, urlsplit
 
 from coopmsr_s3._config import NodeTable
-from coopmsr_s3._node.bucket import Span, Watch
+from coopmsr_s3._node.bucket import Body, Span, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http.connections import Connections
 from coopmsr_s3._node.http.wire import Response
@@ -17,6 +18,7 @@ from coopmsr_s3._node.s3 import answers, refusals
 from coopmsr_s3._node.s3.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
+_MOST_COMPLAINT = 8192
 _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 
 
@@ -45,48 +47,69 @@ class Client:
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
     ) -> tuple[Response, bytes]:
-        with self.exchange(method, path, watch, query, body) as response:
-            return response, read_up_to(response.readinto, _MOST_XML)
+        """Any request but for an object's bytes. It is about the bucket if there is no path."""
+        for may_follow in (True, False):
+            region = self.region
+            with self._exchange(method, path, region, watch, query, body) as response:
+                self._note_clock(response)
+                limit = _MOST_XML if response.status < 300 else _MOST_COMPLAINT
+                content = read_up_to(response.readinto, limit)
+            if response.status < 300 and not refusals.is_complaint(content):
+                return response, content
+            if not (may_follow and self._follow(region, response, content)):
+                break
+        raise refusals.refusal(response, content)
 
     @contextmanager
-    def exchange(
+    def get(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
+        for may_follow in (True, False):
+            region = self.region
+            with self._exchange("GET", path, region, watch, span=span) as response:
+                if not span:
+                    self._note_clock(response)
+                if response.status < 300:
+                    yield _body(response)
+                    return
+                complaint = read_up_to(response.readinto, _MOST_COMPLAINT)
+            if not (may_follow and self._follow(region, response, complaint)):
+                break
+        raise refusals.refusal(response, complaint)
+
+    def _follow(self, region: str, response: Response, complaint: bytes) -> bool:
+        """Move to the region that a refusal names, if it is another."""
+        if (home := refusals.region(response, complaint)) in ("", region):
+            return False
+        self._region = home
+        return True
+
+    def _exchange(
         self,
         method: str,
         path: str | None,
+        region: str,
         watch: Watch,
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
         span: Span | None = None,
-    ) -> Iterator[Response]:
-        """Yield a successful response, about the bucket itself if there is no path."""
-        profile = self._profiles[self._table.profile]
+    ) -> AbstractContextManager[Response]:
         connections = self._connections or self._connect()
         target = self._root if path is None else f"{self._root}/{self._table.prefix}{path}"
         target = target.replace("=", "%3D") or "/"  # Nothing else in a name needs quoting.
         if query:
             target += "?" + "&".join(f"{k}={quote(query[k], safe='')}" for k in sorted(query))
-        for may_follow in (True, False):
-            region = self._region or profile.region
-            headers = {"host": self._host}
-            if body is not None:
-                # Every server checks this one, and Object Lock requires it.
-                digest = hashlib.md5(body, usedforsecurity=False).digest()
-                headers["content-md5"] = base64.b64encode(digest).decode()
-            sign(method, target, headers, profile.current_keys(), region)
-            if span:
-                headers["Range"] = f"bytes={span[0]}-{span[1] - 1}"
-            with connections.exchange(method, target, headers, body, watch) as response:
-                if not span and (date := answers.date(response)):
-                    self.clock_offset = date - time.monotonic()
-                if response.status < 300:
-                    yield response
-                    return
-                complaint = read_up_to(response.readinto, 8192)
-            home = refusals.region(response, complaint)
-            if not (may_follow and home and home != region):
-                break
-            self._region = home
-        raise refusals.refusal(response, complaint)
+        headers = {"host": self._host}
+        if body is not None:
+            # Every server checks this one, and Object Lock requires it.
+            digest = hashlib.md5(body, usedforsecurity=False).digest()
+            headers["content-md5"] = base64.b64encode(digest).decode()
+        sign(method, target, headers, self._profiles[self._table.profile].current_keys(), region)
+        if span:
+            headers["Range"] = f"bytes={span[0]}-{span[1] - 1}"
+        return connections.exchange(method, target, headers, body, watch)
+
+    def _note_clock(self, response: Response) -> None:
+        if date := answers.date(response):
+            self.clock_offset = date - time.monotonic()
 
     def _connect(self) -> Connections:
         profile, bucket = self._profiles[self._table.profile], self._table.bucket
@@ -98,3 +121,19 @@ class Client:
         connections = Connections(f"{url.scheme}://{self._host}", self._timeout, profile.ca_bundle)
         self._connections = self._connections or connections
         return self._connections
+
+
+def _body(response: Response) -> Body:
+    """An object comes with headers of its own. Without them, it may be an error sent with 200."""
+    span, size = answers.extent(response)
+    if span or "etag" in response.headers or (size or 0) > _MOST_COMPLAINT:
+        return Body(span, size, response.readinto)
+    start = read_up_to(response.readinto, _MOST_COMPLAINT)
+    unread = BytesIO(start)
+
+    def readinto(buffer: memoryview) -> int:
+        return unread.readinto(buffer) or response.readinto(buffer)
+
+    if len(start) < _MOST_COMPLAINT and refusals.is_complaint(start):
+        return Body(None, len(start), readinto, refusals.refusal(response, start))
+    return Body(None, size, readinto)
