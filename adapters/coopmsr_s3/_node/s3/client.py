@@ -46,11 +46,12 @@ class Client:
         watch: Watch,
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
+        headers: Mapping[str, str] | None = None,
     ) -> tuple[Response, bytes]:
         """Any request but for an object's bytes. It is about the bucket if there is no path."""
         for may_follow in (True, False):
             region = self.region
-            with self._exchange(method, path, region, watch, query, body) as response:
+            with self._exchange(method, path, region, watch, query, body, headers) as response:
                 self._note_clock(response)
                 limit = _MOST_XML if response.status < 300 else _MOST_COMPLAINT
                 content = read_up_to(response.readinto, limit)
@@ -90,6 +91,7 @@ class Client:
         watch: Watch,
         query: Mapping[str, str] | None = None,
         body: bytes | memoryview | None = None,
+        more_headers: Mapping[str, str] | None = None,
         span: Span | None = None,
     ) -> AbstractContextManager[Response]:
         connections = self._connections or self._connect()
@@ -98,6 +100,8 @@ class Client:
         if query:
             target += "?" + "&".join(f"{k}={quote(query[k], safe='')}" for k in sorted(query))
         headers = {"host": self._host}
+        if more_headers:
+            headers.update(more_headers)
         if body is not None:
             # Every server checks this one, and Object Lock requires it.
             digest = hashlib.md5(body, usedforsecurity=False).digest()

@@ -11,24 +11,25 @@ from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
 from coopmsr_s3._node.s3.refusals import Refusal
 
+# Without it, Google lists generations in a form of its own. Other servers ignore it.
+_S3_VERSION_IDS = {"x-amz-interop-list-objects-format": "enabled"}
+_MOST_BLIND_DELETIONS = 3
+
 
 class Deleter:
     def __init__(self, client: Client, prefix: str) -> None:
         self._client = client
         self._prefix = prefix
         self._keeps_versions: bool | None = None
+        self._blind_deletions = 0
+        """Made without knowing whether versions are kept. After a few, we stop asking."""
         self._asking = threading.Lock()
 
     def delete(self, path: str, watch: Watch) -> None:
         """Where versions are kept, a plain DELETE would only hide the object."""
         with self._asking:
-            if self._keeps_versions is None:
-                self._keeps_versions = False  # If the server will not say, a DELETE shows it.
-                with suppress(AttemptFailed):
-                    settings = self._client.call("GET", None, watch, {"versioning": ""})[1]
-                    self._keeps_versions = bool(
-                        re.search(b">(Enabled|Suspended)</Status", settings)
-                    )
+            if self._keeps_versions is None and self._blind_deletions < _MOST_BLIND_DELETIONS:
+                self._keeps_versions = self._ask_if_versions_are_kept(path, watch)
         if self._keeps_versions and self._delete_versions(path, watch):
             return
         try:
@@ -44,24 +45,39 @@ class Deleter:
                     "keeps versions and will not list them, so what is deleted only gets hidden. "
                     "Allow s3:ListBucketVersions, or expire old versions with a lifecycle rule"
                 )
+        elif self._keeps_versions is None:
+            self._blind_deletions += 1
 
-    def _delete_versions(self, path: str, watch: Watch) -> bool:
-        """Oldest first, so the object stays listed until all of it is gone. False if refused."""
+    def _ask_if_versions_are_kept(self, path: str, watch: Watch) -> bool | None:
+        """A DELETE shows it too, but not on Google, which has no delete markers."""
+        with suppress(AttemptFailed):
+            settings = self._client.call("GET", None, watch, {"versioning": ""})[1]
+            return bool(re.search(b">(Enabled|Suspended)</Status", settings))
+        with suppress(AttemptFailed):
+            if versions := self._list_versions(path, watch):
+                return any(version not in ("null", "") for version in versions)
+        return None
+
+    def _list_versions(self, path: str, watch: Watch) -> list[str]:
         name = self._prefix + path
         found: list[str] = []
         marker: Mapping[str, str] | None = {}
+        while marker is not None:
+            query = {"versions": "", "encoding-type": "url", "prefix": name, **marker}
+            page = self._client.call("GET", None, watch, query, headers=_S3_VERSION_IDS)[1]
+            versions, marker = answers.versions(page, name)
+            found += versions
+        return found
+
+    def _delete_versions(self, path: str, watch: Watch) -> bool:
+        """Oldest first, so the object stays listed until all of it is gone. False if refused."""
         try:
-            while marker is not None:
-                query = {"versions": "", "encoding-type": "url", "prefix": name, **marker}
-                versions, marker = answers.versions(
-                    self._client.call("GET", None, watch, query)[1], name
-                )
-                found += versions
+            versions = self._list_versions(path, watch)
         except Refusal as refusal:
             if refusal.trouble.lasts:
                 return False
             raise
-        for version in reversed(found):
+        for version in reversed(versions):
             try:
                 self._client.call("DELETE", path, watch, {"versionId": version})
             except Refusal as refusal:
