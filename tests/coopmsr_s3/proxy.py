@@ -60,10 +60,12 @@ class Exchange(BaseHTTPRequestHandler):
             dict(self.headers),
         )
         length = int(self.headers.get("Content-Length", 0))
+        proxy = self.server
+        if length and proxy.before_upload and proxy.before_upload(self):
+            return
         self.body = self.rfile.read(length)
         if len(self.body) < length:
             return reset(self)
-        proxy = self.server
         with proxy.changed:
             proxy.requests.append(self.seen)
             proxy.busy += 1
@@ -134,6 +136,7 @@ class Proxy(ThreadingHTTPServer):
     def clear(self):
         self.rule = lambda request: None
         self.requests = []
+        self.before_upload = None  # Given an exchange whose body is unread. True ends it there.
 
     def fail(self, fault, nodes=None, when=lambda request: True):
         """Give this fault to the matching requests, and to no others."""

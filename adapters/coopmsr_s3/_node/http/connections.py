@@ -3,7 +3,6 @@
 import os
 import socket
 import ssl
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
@@ -15,7 +14,9 @@ from botocore.utils import get_environ_proxies
 from urllib3.util.ssltransport import SSLTransport
 
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble, Watch, raise_if_ours
-from coopmsr_s3._node.http.wire import Connection, Response
+from coopmsr_s3._node.http.compression import decompressed
+from coopmsr_s3._node.http.response import Response
+from coopmsr_s3._node.http.wire import Connection
 
 
 class Connections:
@@ -46,12 +47,17 @@ class Connections:
         if self._forwarded:
             target = f"http://{self._origin.netloc}{target}"
             headers = {**headers, **self._proxy_headers}
-        connection, response, reusable = self._take(), None, False
+        connection, response, reusable = self._take_idle(), None, False
         try:
-            response = connection.ask(method, target, headers, body, watch)
-            yield response
-            reusable = response.leaves_connection_usable
+            if connection:
+                response = _ask_unless_stale(connection, method, target, headers, body, watch)
+            if not (connection and response):
+                connection = self._connect()
+                response = connection.ask(method, target, headers, body, watch)
+            yield decompressed(response) if "content-encoding" in response.headers else response
+            reusable = connection.release()
         except TimeoutError:
+            self._drop_idle()  # Whatever has swallowed this one may have the others too.
             cause = "timed out. Check the server, or raise [network] timeout"
             raise AttemptFailed(Trouble.SILENT, cause) from None
         except OSError as error:
@@ -60,14 +66,16 @@ class Connections:
             cause = "dropped the connection. Check the server and the network"
             raise AttemptFailed(trouble, cause) from None
         finally:
-            if reusable and not self._closed:
-                connection.idle_since = time.monotonic()
+            if connection and reusable and not self._closed:
                 self._idle.append(connection)
-            else:
+            elif connection:
                 connection.hang_up()
 
     def close(self) -> None:
         self._closed = True
+        self._drop_idle()
+
+    def _drop_idle(self) -> None:
         while connection := self._pop():
             connection.hang_up()
 
@@ -77,11 +85,12 @@ class Connections:
         except IndexError:
             return None
 
-    def _take(self) -> Connection:
-        while connection := self._pop():
-            if connection.is_open():
-                return connection
+    def _take_idle(self) -> Connection | None:
+        while (connection := self._pop()) and not connection.is_open():
             connection.hang_up()
+        return connection
+
+    def _connect(self) -> Connection:
         try:
             return Connection(self._dial(), self._timeout)
         except (OSError, ValueError) as error:
@@ -122,6 +131,28 @@ class Connections:
         if isinstance(channel, ssl.SSLSocket):
             return SSLTransport(channel, tls, origin.hostname)
         return tls.wrap_socket(channel, server_hostname=origin.hostname)
+
+
+def _ask_unless_stale(
+    connection: Connection,
+    method: str,
+    target: str,
+    headers: Mapping[str, str],
+    body: bytes | memoryview | None,
+    watch: Watch,
+) -> Response | None:
+    """A server may close an idle connection just as a request sets out, with a 408 or no word.
+    That is no failure of the node, and each of our requests is safe to repeat.
+    """
+    try:
+        response = connection.ask(method, target, headers, body, watch)
+        if response.status != 408:
+            return response
+    except (ConnectionError, ssl.SSLError):
+        if connection.has_answered:
+            raise
+    connection.hang_up()
+    return None
 
 
 @lru_cache(maxsize=4)

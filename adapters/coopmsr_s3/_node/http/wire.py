@@ -1,9 +1,4 @@
-"""A request and its answer on one connection.
-
-Requests decide a repair's time. For a 16 KiB range, urllib3 alone takes a fifth of the CPU time
-of boto3's `get_object`, and `http.client` a seventh, both mostly on headers. So llhttp parses, and
-a body of known length goes straight from the socket to the caller's buffer.
-"""
+"""One connection, which carries one request at a time."""
 
 import select
 import socket
@@ -13,31 +8,38 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+from coopmsr_s3._node.bucket import Watch
+from coopmsr_s3._node.http.response import BLOCK, Response, ResponseReader
 
-from coopmsr_s3._node.bucket import AttemptFailed, Trouble, Watch
-
-NOT_S3 = "does not answer as S3 does. Check the endpoint, and any proxy before it"
-
-_BLOCK = 32 << 10
 _SEND_BLOCK = 1 << 20
-_MOST_FRAMING = 256 << 10  # Bytes of headers or chunk sizes between two of the body.
+_NESTED_SEND_BLOCK = 8 << 10  # What a socket that has room takes without a wait.
 _TICK_SECONDS = 0.5
 _FRESH_SECONDS = 0.25
+_MOST_IDLE_SECONDS = 30  # Firewalls forget an idle connection, and tell neither end.
 
 
 class Connection:
+    """The channel is a socket, one with TLS, or TLS nested in the TLS of a proxy. A wait on it ends
+    at each tick, so that an upload which stands still can look for an answer.
+    """
+
     def __init__(self, channel: Any, timeout: float) -> None:
         self.idle_since = 0.0
+        self.has_answered = False
+        """Whether any byte has come since the last request began."""
         self._channel = channel
         self._timeout = timeout
+        self._tick = max(0.001, min(timeout, _TICK_SECONDS))
         self._is_plain = type(channel) is socket.socket
+        self._is_nested = not isinstance(channel, socket.socket)
         if self._is_plain:
             # Python's own timeout adds a poll to each call, and each gives the GIL away.
-            tick = struct.pack("ll", 0, int(1e6 * max(0.001, min(timeout, _TICK_SECONDS))))
+            tick = struct.pack("ll", 0, int(1e6 * self._tick))
             channel.settimeout(None)
             for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
                 channel.setsockopt(socket.SOL_SOCKET, option, tick)
+        elif not self._is_nested:
+            channel.settimeout(self._tick)
 
     def ask(
         self,
@@ -46,123 +48,104 @@ class Connection:
         headers: Mapping[str, str],
         body: bytes | memoryview | None,
         watch: Watch,
-    ) -> "Response":
-        self._watch = watch
+    ) -> Response:
+        self._watch, self._has_uploaded, self.has_answered = watch, bool(body), False
+        self._answer = ResponseReader(self._receive)
         lines = [
             f"{method} {target} HTTP/1.1",
             "User-Agent: coopmsr",
+            "Accept-Encoding: identity",  # Never signed, since Google's front end changes it.
             *map(": ".join, headers.items()),
         ]
         if body is not None:
             lines.append(f"Content-Length: {len(body)}")
-        head, is_cut_off = ("\r\n".join(lines) + "\r\n\r\n").encode(), False
+        head = ("\r\n".join(lines) + "\r\n\r\n").encode()
         try:
-            for part in [head, body] if body and len(body) > _BLOCK else [head + (body or b"")]:
-                self._send(memoryview(part))
-        except (BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-            is_cut_off = True  # A server may refuse an upload before its end, and say why.
-        self._has_answered = False
-        return Response(self, is_cut_off)
+            if body and len(body) > BLOCK:
+                self._is_sent = self._send(head) and self._send(body)
+            else:
+                self._is_sent = self._send(head + (body or b""))
+        except (ConnectionError, ssl.SSLError):
+            self._is_sent = False  # A server may refuse an upload, say why, and hang up.
+        return self._answer.read_head(not self._is_sent)
 
-    def receive(self, buffer: memoryview, *, all_of_it: bool = False) -> int:
-        flags = socket.MSG_WAITALL if all_of_it and self._is_plain else 0
-        count, seconds = self._timed(self._channel.recv_into, buffer, len(buffer), flags)
-        # The wait for the first byte says nothing of the link's speed.
-        self._watch(count, seconds if self._has_answered else 0)
-        self._has_answered = True
-        return count
+    def release(self) -> bool:
+        """End a request whose answer was read, and say whether another may follow."""
+        answer = self._answer
+        del self._answer, self._watch
+        self.idle_since = time.monotonic()
+        # A server that objects to an upload may have left the rest of it unread.
+        may_have_unread = self._has_uploaded and (answer.status >= 300 or answer.has_body)
+        return self._is_sent and answer.is_complete and answer.keeps_alive and not may_have_unread
 
     def is_open(self) -> bool:
-        if time.monotonic() - self.idle_since < _FRESH_SECONDS:
+        if (idle := time.monotonic() - self.idle_since) < _FRESH_SECONDS:
             return True
-        poll = select.poll()
-        poll.register(self._channel, select.POLLIN)
-        return not poll.poll(0)  # Between requests, all that can arrive is the end.
+        # Between requests, all that can arrive is the end.
+        return idle < _MOST_IDLE_SECONDS and not self._is_ready(select.POLLIN, 0)
 
     def hang_up(self) -> None:
         self._channel.close()
 
-    def _send(self, data: memoryview) -> None:
-        while data:
-            count, seconds = self._timed(self._channel.send, data[:_SEND_BLOCK])
-            self._watch(count, seconds)
-            data = data[count:]
-
-    def _timed(self, call: Callable[..., int | None], *arguments: object) -> tuple[int, float]:
+    def _receive(self, buffer: memoryview, all_of_it: bool) -> int:
+        flags = socket.MSG_WAITALL if all_of_it and self._is_plain else 0
         started = time.monotonic()
         while True:
             try:
-                return call(*arguments) or 0, time.monotonic() - started
-            except BlockingIOError:
+                count: int = self._channel.recv_into(buffer, len(buffer), flags) or 0
+                break
+            except (BlockingIOError, TimeoutError):
                 if time.monotonic() - started >= self._timeout:
                     raise TimeoutError from None
-
-
-class Response:
-    """Header names are in lower case. `length` is the body's, if it is declared."""
-
-    def __init__(self, connection: Connection, is_cut_off: bool) -> None:
-        self.status = 0
-        self.headers: dict[str, str] = {}
-        self.length: int | None = None
-        self._connection = connection
-        self._keeps_alive = not is_cut_off
-        self._is_complete = False
-        self._parsed = bytearray()
-        self._unreceived = 0
-        self._parser = HttpResponseParser(self)
-        self._parse_until(lambda: self.status)
-
-    @property
-    def leaves_connection_usable(self) -> bool:
-        return self._is_complete and self._keeps_alive
-
-    def readinto(self, buffer: memoryview) -> int:
-        """Return at least one byte, or none at the body's end. A body that is cut short raises."""
-        if self.length is None:
-            self._parse_until(lambda: self._parsed or self._is_complete)
-        if count := min(len(buffer), len(self._parsed)):
-            buffer[:count] = self._parsed[:count]
-            del self._parsed[:count]
-        elif not self._is_complete:
-            if not (count := self._connection.receive(buffer[: self._unreceived], all_of_it=True)):
-                raise ConnectionResetError
-            self._unreceived -= count
-            self._is_complete = not self._unreceived
+        # The wait for the first byte says nothing of the link's speed.
+        self._watch(count, time.monotonic() - started if self.has_answered else 0)
+        self.has_answered |= count > 0
         return count
 
-    def _parse_until(self, done: Callable[[], object]) -> None:
-        block, total = memoryview(bytearray(_BLOCK)), 0
-        while not done():
-            if not (count := self._connection.receive(block)):
-                if not self.status or "transfer-encoding" in self.headers:
-                    raise ConnectionResetError
-                self._is_complete, self._keeps_alive = True, False
-            try:
-                self._parser.feed_data(block[:count])
-            except (HttpParserError, HttpParserUpgrade):
-                raise AttemptFailed(Trouble.BROKEN, NOT_S3) from None
-            if (total := total + count) > _MOST_FRAMING:
-                raise AttemptFailed(Trouble.BROKEN, NOT_S3)
+    def _send(self, content: bytes | memoryview) -> bool:
+        """False if the server has answered before the end."""
+        data, last_progress = memoryview(content), time.monotonic()
+        while True:
+            count = self._send_some(data)
+            waited = time.monotonic() - last_progress
+            if count:
+                self._watch(count, waited)
+                if not (data := data[count:]):
+                    return True
+                last_progress = time.monotonic()
+            if waited > self._tick / 2 and self._has_answered_early():
+                return False
+            if not count and waited >= self._timeout:
+                raise TimeoutError
 
-    def on_message_begin(self) -> None:
-        if self.status:
-            raise ValueError("a second answer to one request")
-        self.headers = {}
+    def _send_some(self, data: memoryview) -> int:
+        """The bytes that went within a tick."""
+        send: Callable[[memoryview], int] = self._channel.send
+        if self._is_nested:  # It loses bytes in a write that times out, so none can be resumed.
+            has_room = self._is_ready(select.POLLOUT, self._tick)
+            return send(data[:_NESTED_SEND_BLOCK]) if has_room else 0
+        try:
+            return send(data[:_SEND_BLOCK])
+        except (BlockingIOError, TimeoutError):
+            return 0
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self.headers[name.decode("latin-1").lower()] = value.decode("latin-1").strip()
+    def _has_answered_early(self) -> bool:
+        """It has to read: what arrives may be only a TLS ticket, or a 100 Continue."""
+        answer, block = self._answer, memoryview(bytearray(BLOCK))
+        timeout = self._channel.gettimeout()
+        self._channel.settimeout(0)
+        try:
+            while answer.status < 300 and not answer.is_complete:
+                count = self._channel.recv_into(block) or 0
+                self.has_answered |= count > 0
+                answer.feed(block[:count])
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            return False
+        finally:
+            self._channel.settimeout(timeout)
+        return True
 
-    def on_headers_complete(self) -> None:
-        if (status := self._parser.get_status_code()) >= 200:
-            self.status = status
-            self._keeps_alive &= self._parser.should_keep_alive()
-            if declared := self.headers.get("content-length"):
-                self.length = self._unreceived = int(declared)
-
-    def on_body(self, content: bytes) -> None:
-        self._parsed += content
-        self._unreceived -= len(content)
-
-    def on_message_complete(self) -> None:
-        self._is_complete = bool(self.status)
+    def _is_ready(self, event: int, seconds: float) -> bool:
+        poll = select.poll()
+        poll.register(self._channel, event)
+        return bool(poll.poll(1000 * seconds))

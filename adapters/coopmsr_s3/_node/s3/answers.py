@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from botocore.utils import parse_timestamp
 
 from coopmsr_s3._node.bucket import AttemptFailed, ListedObject, Page, Span, Trouble
-from coopmsr_s3._node.http.wire import NOT_S3, Response
+from coopmsr_s3._node.http.response import NOT_S3, Response
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 

@@ -7,7 +7,7 @@ from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged
 from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Span, Trouble, Watch
-from coopmsr_s3._node.http.wire import NOT_S3
+from coopmsr_s3._node.http.response import NOT_S3
 from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
 from coopmsr_s3._node.s3.deletion import Deleter

@@ -10,15 +10,16 @@ from io import BytesIO
 from urllib.parse import quote, urlsplit
 
 from coopmsr_s3._config import NodeTable
-from coopmsr_s3._node.bucket import Body, Span, Watch
+from coopmsr_s3._node.bucket import AttemptFailed, Body, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http.connections import Connections
-from coopmsr_s3._node.http.wire import Response
+from coopmsr_s3._node.http.response import Response
 from coopmsr_s3._node.s3 import answers, refusals
 from coopmsr_s3._node.s3.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
 _MOST_COMPLAINT = 8192
+_ACCEPTED_EARLY = "accepted an upload before it had all of it. Check any proxy before it"
 _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 
 
@@ -56,6 +57,8 @@ class Client:
                 limit = _MOST_XML if response.status < 300 else _MOST_COMPLAINT
                 content = read_up_to(response.readinto, limit)
             if response.status < 300 and not refusals.is_complaint(content):
+                if response.is_early:
+                    raise AttemptFailed(Trouble.BROKEN, _ACCEPTED_EARLY)
                 return response, content
             if not (may_follow and self._follow(region, response, content)):
                 break

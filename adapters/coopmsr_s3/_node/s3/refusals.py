@@ -5,7 +5,7 @@ import time
 
 from coopmsr_s3._errors import NodeFull, NodeRefused, NoSuchBucket
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble
-from coopmsr_s3._node.http.wire import NOT_S3, Response
+from coopmsr_s3._node.http.response import NOT_S3, Response
 from coopmsr_s3._node.s3.answers import date, timestamp
 
 _PASSING_CODES = {
