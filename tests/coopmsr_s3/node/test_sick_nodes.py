@@ -16,6 +16,7 @@ from tests.coopmsr_s3.site import content, keys_of
 
 DATA = content(60_000)
 FULL = faults.error(507, "InsufficientStorage")
+FULL_AS_GARAGE = faults.error(403, "AccessDenied", "Forbidden: Bucket size quota is reached")
 
 
 @pytest.fixture
@@ -129,10 +130,11 @@ def test_a_long_listing_takes_back_a_node_that_returns(new_site):
     assert any(r.node == 1 and "start-after" in r.target for r in site.proxy.requests)
 
 
+@pytest.mark.parametrize("full", [FULL, FULL_AS_GARAGE], ids=["507", "403"])
 @pytest.mark.parametrize("command", ["rm", "overwrite"])
-def test_gc_makes_room_on_a_full_node(site, command):
+def test_gc_makes_room_on_a_full_node(site, command, full):
     site.put("file", DATA)
-    site.proxy.fail(FULL, nodes=[2], when=lambda request: request.method == "PUT")
+    site.proxy.fail(full, nodes=[2], when=lambda request: request.method == "PUT")
     receipt = site.store.rm("file") if command == "rm" else site.put("file", b"new")
     assert "is full" in receipt.problems[0].message
     assert "coopmsr-full-2" in site.names(0)
