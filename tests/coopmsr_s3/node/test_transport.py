@@ -125,6 +125,22 @@ def test_so_is_that_of_a_server_which_then_hangs_up(route):
         node.write("name", LARGE)
 
 
+@pytest.mark.parametrize("upload", [b"1", LARGE], ids=["small", "large"])
+@pytest.mark.parametrize(
+    "answer",
+    [
+        b"HTTP/1.1 507 Full\r\nContent-Length: 99\r\n\r\n",
+        b"HTTP/1.0 403 Forbidden\r\n\r\n<Error><Code>QuotaExceeded</Code></Error>",
+    ],
+    ids=["cut short", "no length"],
+)
+def test_so_is_a_refusal_that_never_ends(new_site, answer, upload):
+    site = new_site(k=2, m=1, construction="rs", network={"attempts": 1, "timeout": 3})
+    site.proxy.before_upload = early(lambda exchange: exchange.wfile.write(answer))
+    with pytest.raises(NodeFull):
+        site.store._nodes[0].write("name", upload)
+
+
 def test_an_upload_goes_on_after_a_pause_and_an_interim_answer(route, site):
     def pause(exchange):
         exchange.wfile.write(b"HTTP/1.1 100 Continue\r\n\r\n")

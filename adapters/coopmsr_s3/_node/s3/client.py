@@ -54,8 +54,11 @@ class Client:
             region = self.region
             with self._exchange(method, path, region, watch, query, body, headers) as response:
                 self._note_clock(response)
-                limit = _MOST_XML if response.status < 300 else _MOST_COMPLAINT
-                content = read_up_to(response.readinto, limit)
+                if body and (response.status >= 300 or response.is_early):
+                    content = _objection_to_upload(response)
+                else:
+                    limit = _MOST_XML if response.status < 300 else _MOST_COMPLAINT
+                    content = read_up_to(response.readinto, limit)
             if response.status < 300 and not refusals.is_complaint(content):
                 if response.is_early:
                     raise AttemptFailed(Trouble.BROKEN, _ACCEPTED_EARLY)
@@ -128,6 +131,20 @@ class Client:
         connections = Connections(f"{url.scheme}://{self._host}", self._timeout, profile.ca_bundle)
         self._connections = self._connections or connections
         return self._connections
+
+
+def _objection_to_upload(response: Response) -> bytes:
+    """No more than tells the cause. A server that has stopped reading may never end its answer,
+    or lose the end to the reset that unread bytes cause.
+    """
+    if response.status == 507:
+        return b""
+    content, block = b"", memoryview(bytearray(_MOST_COMPLAINT))
+    while b"</Error>" not in content and len(content) < _MOST_COMPLAINT:
+        if not (count := response.readinto(block)):
+            break
+        content += block[:count]
+    return content
 
 
 def _body(response: Response) -> Body:
