@@ -9,8 +9,10 @@ from typing import Any
 
 from typing_extensions import Self
 
-from coopmsr_s3._catalog.labelling import label_nodes
-from coopmsr_s3._catalog.roster import Roster, read_label
+from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.members.labels import read_label
+from coopmsr_s3._catalog.members.roll_call import accept, call_roll
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._config import load_config, parse_config
 from coopmsr_s3._errors import ArgumentError, NoSuchBucket, StoreError
 from coopmsr_s3._folders.batch import Batch
@@ -87,11 +89,11 @@ class Store:
 
         roster = self._fresh_roster()
         missing = sorted(i for i, lacks in roster.on_each(lacks_bucket).items() if lacks)
-        roster.accept(roster.on_each(read_label, set(roster.up) - set(missing)))
+        accept(roster, roster.on_each(read_label, set(roster.up) - set(missing)))
         roster.require(len(self._nodes), "init")
         for index in missing:  # One at a time: nodes may share a bucket.
             roster.on_each(Node.create_bucket, [index])
-        roster.call_roll()
+        call_roll(roster)
         roster.require(len(self._nodes), "init")
         label_nodes(roster)
         roster.require(len(self._nodes), "init")

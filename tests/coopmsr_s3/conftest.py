@@ -8,7 +8,8 @@ import pytest
 
 from coopmsr_cli._demo.programs import find_program
 from coopmsr_cli._demo.seaweed import free_ports, seaweedfs
-from coopmsr_s3._catalog import copies, roster
+from coopmsr_s3._catalog import copies
+from coopmsr_s3._catalog.members import roster
 from coopmsr_s3._stripes import reader
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import Site, keys_of

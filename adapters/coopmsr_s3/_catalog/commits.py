@@ -8,10 +8,11 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from coopmsr_s3._catalog.clocks import agreed_time
-from coopmsr_s3._catalog.full_nodes import note_full
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
-from coopmsr_s3._catalog.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.clocks import agreed_time
+from coopmsr_s3._catalog.members.full_nodes import note_full
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import Roster, unreachable
 from coopmsr_s3._errors import NodeFailure, NodeFull, StoreError, UnavailableError
 from coopmsr_s3._format.ids import Version, WriteId
 from coopmsr_s3._format.names import Kind, Name
@@ -22,7 +23,7 @@ HEARTBEAT_SECONDS = 60.0
 
 @contextmanager
 def writing(roster: Roster, action: str) -> Iterator[None]:
-    roster.call_roll()
+    call_roll(roster)
     require_quorum(roster, action)
     yield
     if full := [index for index, why in roster.down.items() if isinstance(why, NodeFull)]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, look_up
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.manifests import Extent, Index, Manifest, Stripe, Stripes
 from coopmsr_s3._format.names import PARTS, Name
 

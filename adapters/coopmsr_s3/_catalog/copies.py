@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Generic, TypeVar
 from zlib import crc32
 
-from coopmsr_s3._catalog.roster import PATIENCE, Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError, Unreadable
 from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE, Document
 from coopmsr_s3._format.names import Name

@@ -18,7 +18,12 @@ from coopmsr_s3._catalog.listings import (
     listing_of,
     look_up,
 )
-from coopmsr_s3._catalog.roster import Roster, read_label
+from coopmsr_s3._catalog.members.labels import read_label
+from coopmsr_s3._catalog.members.roll_call import accept
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.witnesses import (
+    require_witnesses,
+)
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.manifests import Manifest
@@ -85,9 +90,9 @@ def read_key(roster: Roster, key: str, action: str) -> KeyListing:
     differ = not commits or not remembered <= {entry.node for entry in commits[0]}
     labels = {index: answer[1] for index, answer in answers.items()}
     labels |= roster.on_each(read_label, remembered & answers.keys() if differ else ())
-    roster.accept({index: labels[index] for index in roster.up})
+    accept(roster, {index: labels[index] for index in roster.up})
     listing = merged({index: answers[index] for index in roster.up})
-    roster.require_witnesses(action, listing.holders)
+    require_witnesses(roster, action, listing.holders)
     return listing
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeFailure, NodeRefused
 from coopmsr_s3._format.names import MANIFESTS, SHARDS, Kind, Name, parse_name, stem, stem_of_prefix
 from coopmsr_s3._node.bucket import ListedObject, Page

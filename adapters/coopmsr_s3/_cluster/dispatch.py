@@ -11,7 +11,7 @@ from typing import Any
 
 import distributed
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._cluster import graphs, worker
 from coopmsr_s3._cluster.placement import SERIES_PER_WORKER, Placement
 from coopmsr_s3._cluster.vetting import Vetting
@@ -58,7 +58,12 @@ class Dispatcher:
         self._pins = pins
         self._log = roster.log
         self._setup = worker.JobSetup(
-            secrets.token_hex(8), roster.config, up, up - roster.blank, roster.store_id, options
+            secrets.token_hex(8),
+            roster.config,
+            up,
+            up - roster.labels.blank,
+            roster.labels.store_id,
+            options,
         )
         self._placement = Placement(
             client, pins, Vetting(client, self._setup, roster.log), roster.log

@@ -9,7 +9,9 @@ from itertools import chain
 from typing import TypeVar
 
 from coopmsr import __version__
-from coopmsr_s3._catalog.roster import Roster, name_nodes, read_label
+from coopmsr_s3._catalog.members.labels import read_label
+from coopmsr_s3._catalog.members.roll_call import accept
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._node.meter import Throttle
@@ -153,11 +155,15 @@ def _call_roll(setup: JobSetup) -> dict[int, str]:
     nodes = Nodes(setup.config)
     try:
         roster = Roster(nodes, ProblemLog())
-        roster.accept(roster.on_each(read_label, setup.reachable))
+        accept(roster, roster.on_each(read_label, setup.reachable))
     finally:
         nodes.close()
     # An address such as 127.0.0.1 can mean another server here than at the client.
-    others = set(roster.up) if roster.store_id not in (None, setup.store_id) else roster.blank
+    others = (
+        set(roster.up)
+        if roster.labels.store_id not in (None, setup.store_id)
+        else roster.labels.blank
+    )
     if others := others & setup.labelled:
         raise ConfigError(
             f"finds another server than the client does at {name_nodes(others)}. "

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Literal, TypeVar
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, NotFoundError
 from coopmsr_s3._node.threads import MemoryBudget, map_ahead
 from coopmsr_s3._reports import FileResult, FolderReport, Progress

@@ -8,8 +8,8 @@ from typing import BinaryIO, NamedTuple
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.contents import has_its_shards
 from coopmsr_s3._catalog.current import read_commit
-from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName
+from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._folders import files
 from coopmsr_s3._folders.batch import Batch, failure

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from coopmsr_s3._catalog.commits import require_quorum, write_to_quorum
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError
 from coopmsr_s3._format.blocks import Grid
 from coopmsr_s3._format.documents import checksum

@@ -5,7 +5,12 @@ from collections.abc import Iterator, Sequence
 from coopmsr_s3._catalog.contents import has_its_shards
 from coopmsr_s3._catalog.current import current_copies, read_commit
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName, modified, scan
-from coopmsr_s3._catalog.roster import NO_STORE, Roster
+from coopmsr_s3._catalog.members.labels import NO_STORE
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.witnesses import (
+    require_witnesses,
+)
 from coopmsr_s3._format.names import MANIFESTS, Kind, has_room_for_etag
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import ObjectInfo, Problem, VersionInfo
@@ -17,14 +22,14 @@ def witnessed_scan(
     roster: Roster, prefix: str, trees: Sequence[str], after: str = "", expected: int | None = None
 ) -> Iterator[KeyListing]:
     """Fails rather than leave a key out."""
-    roster.call_roll(enough=roster.config.write_quorum)
-    roster.require_witnesses("ls")
-    is_there = not roster.is_unlabelled
+    call_roll(roster, enough=roster.config.write_quorum)
+    require_witnesses(roster, "ls")
+    is_there = not roster.labels.are_all_blank
     for listing in scan(roster, prefix, trees, after, expected):
         is_there = True
-        roster.require_witnesses("ls")
+        require_witnesses(roster, "ls")
         yield listing
-    roster.require_witnesses("ls")
+    require_witnesses(roster, "ls")
     if not is_there:
         roster.log.add(Problem("unavailable", NO_STORE))
 
@@ -35,7 +40,7 @@ def current_objects(
     """Each key that has an object, and the copies of its manifest."""
     for listing in witnessed_scan(roster, prefix, trees, after, expected):
         copies = current_copies(roster, listing)
-        roster.require_witnesses("ls")
+        require_witnesses(roster, "ls")
         if copies and copies[0].name.kind is Kind.MANIFEST:
             yield listing, copies
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from coopmsr_s3._catalog.contents import has_its_shards, stripes_between
 from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_commit, read_key
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, modified
-from coopmsr_s3._catalog.roster import NO_STORE, Roster
+from coopmsr_s3._catalog.members.labels import NO_STORE
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import Kind
@@ -33,7 +34,7 @@ def most_held(info: ObjectInfo, offset: int, length: int) -> int:
 
 
 def not_found(roster: Roster, key: str) -> NotFoundError:
-    if roster.is_unlabelled:
+    if roster.labels.are_all_blank:
         return NotFoundError(f"cannot find {key!r}, as {NO_STORE}")
     return NotFoundError(f"no object has the key {key!r}. `coopmsr ls` lists the keys")
 
@@ -78,7 +79,7 @@ def get_version(
     )
     listing = read_key(roster, key, "get")
     if not (copies := next((c for c in listing.commits if c[0].name.id == version), None)):
-        raise not_found(roster, key) if roster.is_unlabelled else gone
+        raise not_found(roster, key) if roster.labels.are_all_blank else gone
     if copies[0].name.kind is Kind.TOMBSTONE:
         raise NotFoundError(f"version {version} of {key!r} is a deletion. Get the one before it")
     commit = read_commit(roster, copies)

@@ -7,11 +7,15 @@ from datetime import datetime, timezone
 from itertools import chain, pairwise
 
 from coopmsr_s3._catalog import commits
-from coopmsr_s3._catalog.clocks import agreed_time
 from coopmsr_s3._catalog.copies import Copies
-from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, look_up, modified
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.clocks import agreed_time
+from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.witnesses import (
+    require_witnesses,
+)
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
 from coopmsr_s3._format.ids import PartId, UploadId
@@ -146,9 +150,9 @@ class Upload:
             commits.write_to_quorum(roster, Name(self.key, self._id.own, Kind.CLOSED), b"", "abort")
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
-        roster.call_roll(enough=roster.config.write_quorum)
+        call_roll(roster, enough=roster.config.write_quorum)
         listing = look_up(roster, self.key, (UPLOADS,), versions)
-        roster.require_witnesses("ls")
+        require_witnesses(roster, "ls")
         return listing
 
     def _list_as_writer(self, roster: Roster, versions: str) -> KeyListing:

@@ -4,11 +4,14 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 
 from coopmsr_s3._catalog import commits
-from coopmsr_s3._catalog.clocks import agreed_time
 from coopmsr_s3._catalog.current import current_copies
-from coopmsr_s3._catalog.labelling import label_nodes
 from coopmsr_s3._catalog.listings import KeyListing
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.clocks import agreed_time
+from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.witnesses import (
+    require_witnesses,
+)
 from coopmsr_s3._format.documents import check_metadata
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.manifests import Manifest
@@ -58,7 +61,7 @@ def remove(roster: Roster, key: str) -> None:
         listing = commits.list_for_writing(roster, key)
         commits.require_quorum(roster, "rm")
         if not (copies := current_copies(roster, listing)):
-            roster.require_witnesses("rm", listing.holders)
+            require_witnesses(roster, "rm", listing.holders)
             raise not_found(roster, key)
         label_nodes(roster)
         name = copies[0].name

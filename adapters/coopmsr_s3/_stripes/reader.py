@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from coopmsr_s3._catalog.roster import PATIENCE, Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.bucket import Span

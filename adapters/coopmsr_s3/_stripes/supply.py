@@ -15,7 +15,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.bucket import Span

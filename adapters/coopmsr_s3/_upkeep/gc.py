@@ -13,7 +13,6 @@ from itertools import groupby
 
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import find_current
-from coopmsr_s3._catalog.full_nodes import noted_full
 from coopmsr_s3._catalog.listings import (
     BOTH_TREES,
     COMMITS,
@@ -23,7 +22,10 @@ from coopmsr_s3._catalog.listings import (
     look_up,
     scan,
 )
-from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.full_nodes import noted_full
+from coopmsr_s3._catalog.members.labels import NO_STORE
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
 from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name
@@ -48,14 +50,14 @@ class GarbageCollector:
 
     def run(self, progress: Progress) -> GcReport:
         roster, report = self.roster, GcReport(problems=self.roster.log.kept)
-        roster.call_roll()
+        call_roll(roster)
         self._require_every_node()
-        if roster.store_id and roster.blank:
+        if roster.labels.store_id and roster.labels.blank:
             raise UnavailableError(
-                f"gc needs every node whole, and found no label on {name_nodes(roster.blank)}. "
-                "Run `coopmsr repair` first"
+                "gc needs every node whole, and found no label on "
+                f"{name_nodes(roster.labels.blank)}. Run `coopmsr repair` first"
             )
-        is_there = not roster.is_unlabelled
+        is_there = not roster.labels.are_all_blank
         listings = scan(roster, "", (*BOTH_TREES, PARTS, UPLOADS))
         for deleted, kept in map_ahead(self._collect, listings, _KEYS_AT_ONCE):
             is_there = True

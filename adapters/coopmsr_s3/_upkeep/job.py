@@ -12,10 +12,14 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 from coopmsr_s3._catalog.contents import index_copies
-from coopmsr_s3._catalog.full_nodes import note_full, noted_full, withdraw_note
-from coopmsr_s3._catalog.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
-from coopmsr_s3._catalog.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.full_nodes import note_full, noted_full, withdraw_note
+from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.witnesses import (
+    has_witnesses,
+)
 from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.manifests import Extent, Manifest
@@ -82,13 +86,13 @@ class Job:
 
     def run(self, runner: Runner = run_here) -> RepairReport:
         roster, options = self._roster, self._options
-        roster.call_roll(mending=True)
-        self._were_blank = set(roster.blank)
-        if options.writes and roster.store_id:
+        call_roll(roster, mending=True)
+        self._were_blank = set(roster.labels.blank)
+        if options.writes and roster.labels.store_id:
             # While k nodes are silent, labels would make witnesses of nodes that know nothing.
-            if len(roster.down) < roster.k or roster.has_witnesses():
+            if len(roster.down) < roster.k or has_witnesses(roster):
                 label_nodes(roster, options.scope)
-            self._scope -= roster.blank
+            self._scope -= roster.labels.blank
         if options.forecasts:
             self._tally.report.forecast = Forecast()
         self._pass(runner, filter(self._is_in_subset, scan(roster, options.prefix, BOTH_TREES)))
@@ -96,7 +100,7 @@ class Job:
             self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
         for found in self._chances.left:
             self._tally.add_object(found)
-        if options.writes and roster.is_unlabelled and self._tally.has_keys:
+        if options.writes and roster.labels.are_all_blank and self._tally.has_keys:
             label_nodes(roster, options.scope)
         report = self._tally.finish(self._full_nodes())
         saw_all = not (options.prefix or report.unavailable) and len(roster.dropped) < roster.k

@@ -2,7 +2,7 @@
 
 import time
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeRefused, TooSlow
 from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._upkeep.survey import ObjectSurvey

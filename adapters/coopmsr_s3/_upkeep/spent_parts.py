@@ -5,7 +5,7 @@ from collections.abc import Collection
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import read_commit
 from coopmsr_s3._catalog.listings import COMMITS, ListedName, look_up
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.ids import PartId, UploadId
 from coopmsr_s3._format.names import PARTS, SHARDS, UPLOADS, Kind, Name
 

@@ -8,7 +8,7 @@ from coopmsr_s3._catalog.contents import holdings, index_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
 from coopmsr_s3._catalog.listings import COMMITS, KeyListing
-from coopmsr_s3._catalog.roster import Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
 from coopmsr_s3._format.names import Kind, Name

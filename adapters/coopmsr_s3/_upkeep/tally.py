@@ -4,7 +4,12 @@ from collections import Counter
 from collections.abc import Collection
 
 from coopmsr_s3._catalog.current import is_superseded
-from coopmsr_s3._catalog.roster import NO_STORE, Roster, name_nodes
+from coopmsr_s3._catalog.members.labels import NO_STORE
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.witnesses import (
+    explain_few_witnesses,
+    has_witnesses,
+)
 from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._reports import Health, NodeStatus, Problem, RepairReport, worst
 from coopmsr_s3._upkeep.stripe_state import StripeState
@@ -57,10 +62,10 @@ class Tally:
 
     def finish(self, noted_full: Collection[int]) -> RepairReport:
         report, roster = self.report, self._roster
-        if roster.is_unlabelled:
+        if roster.labels.are_all_blank:
             doubt = None if self.has_keys else NO_STORE
-        elif len(roster.up) >= roster.k and not roster.has_witnesses():
-            doubt = f"the job {roster.explain_few_witnesses()}"
+        elif len(roster.up) >= roster.k and not has_witnesses(roster):
+            doubt = f"the job {explain_few_witnesses(roster)}"
         else:
             doubt = None
         if doubt:
@@ -90,7 +95,7 @@ class Tally:
             status.error = str(failure)
             status.state = "unreachable" if index in roster.down else "failing"
             status.state = "full" if isinstance(failure, NodeFull) else status.state
-        elif index in roster.blank:
+        elif index in roster.labels.blank:
             status.state = "empty"
         return status
 

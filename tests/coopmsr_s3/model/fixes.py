@@ -1,11 +1,10 @@
 """Each guard against a lost or hidden write, and how to take it out."""
 
-import copy
 import math
 
 from coopmsr_s3._catalog import commits, current
 from coopmsr_s3._catalog.listings import look_up
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._upkeep import gc
 
@@ -14,19 +13,13 @@ def always(value):
     return lambda *_, **__: value
 
 
-def trusting_refilled_nodes(roster, holders=(), has_witnesses=Roster.has_witnesses):
-    trusting = copy.copy(roster)
-    trusting._refilling = set()
-    return has_witnesses(trusting, holders)
-
-
 WITHOUT = {
     "a source must not change": (Source, "require_unchanged", always(None)),
     "a writer looks for traces": (commits, "list_for_writing", look_up),
     "a low version is written again": (commits, "is_highest", always(True)),
     "a failed write is passed over": (current, "_are_not_restored", always(False)),
-    "an empty node is no witness": (Roster, "has_witnesses", always(True)),
-    "nor one that is being refilled": (Roster, "has_witnesses", trusting_refilled_nodes),
+    "an empty node is no witness": (witnesses, "has_witnesses", always(True)),
+    "nor one that is being refilled": (witnesses, "refilling", always(set())),
     "gc looks again before it voids": (gc, "_may_count", always(False)),
     "a suspect mark expires": (gc, "_STALE_SUSPECT_SECONDS", math.inf),
 }

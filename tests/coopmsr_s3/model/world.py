@@ -19,7 +19,7 @@ from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
 EPOCH = 1_800_000_000
 STAGES = ("commit", "shard", "mark", "list", "read", "delete", "label")
 _STAGE_OF = {Kind.MANIFEST: "commit", Kind.TOMBSTONE: "commit", Kind.SHARD: "shard"}
-_ON_REAL_TIME = ("answers", "http", "s3", "signing")
+_ON_REAL_TIME = ("coopmsr_s3._node.http", "coopmsr_s3._node.s3")
 
 
 class Died(BaseException):
@@ -97,7 +97,7 @@ def _modules_with(attribute):
         module
         for name, module in sys.modules.items()
         if name.startswith("coopmsr_s3.") and hasattr(module, attribute)
-        if name.rpartition(".")[2] not in _ON_REAL_TIME
+        if not name.startswith(_ON_REAL_TIME)
     ]
 
 

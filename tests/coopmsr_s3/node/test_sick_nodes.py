@@ -7,7 +7,7 @@ from io import BytesIO
 import pytest
 
 from coopmsr_s3 import UnavailableError
-from coopmsr_s3._catalog import roster
+from coopmsr_s3._catalog.members import readmission
 from coopmsr_s3._node import node as nodes
 from coopmsr_s3._node import retry
 from coopmsr_s3._upkeep import second_chances
@@ -22,7 +22,7 @@ FULL_AS_GARAGE = faults.error(403, "AccessDenied", "Forbidden: Bucket size quota
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(nodes, "CRAWL_SECONDS", 1)
-    for module in (retry, roster, second_chances):
+    for module in (retry, readmission, second_chances):
         monkeypatch.setattr(module, "FIRST_REST", 0.3)
 
 

@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable
 
-from coopmsr_s3._catalog.roster import Roster, read_label
+from coopmsr_s3._catalog.members.labels import read_label
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.witnesses import (
+    refilling,
+)
 from coopmsr_s3._errors import ConfigError, NodeRefused
 from coopmsr_s3._format.documents import FORMAT, Label, checksum
 from coopmsr_s3._format.names import LABEL, REFILL_NOTE
@@ -16,21 +20,23 @@ def label_nodes(
     newest. This comes before any other write: a label is what keeps a release away from a node
     whose contents it would misjudge.
     """
-    k, m = roster.k, roster.config.code.m
-    number = FORMAT if upgrade else roster.format
-    behind = roster.blank | {index for index, found in roster.formats.items() if found < number}
+    k, m, labels = roster.k, roster.config.code.m, roster.labels
+    number = FORMAT if upgrade else labels.format
+    behind = labels.blank | {i for i, found in labels.found.items() if found.format < number}
     behind.intersection_update(roster.up, roster.up if among is None else among)
     if not behind:
         return
     # Derived, not random, so that writers who race to start one store agree.
     locations = "\n".join(node.location for node in roster.config.node)
-    store = roster.store_id or checksum(locations.encode())
-    replacements = set(roster.blank) if roster.store_id and m >= k else set()
+    store = labels.store_id or checksum(locations.encode())
+    replacements = set(labels.blank) if labels.store_id and m >= k else set()
 
-    def write(node: Node) -> None:
+    def write(node: Node) -> Label:
         if node.index in replacements:
             node.write(REFILL_NOTE)
-        node.write(LABEL, Label(format=number, store=store, node=node.index, k=k, m=m).dump())
+        label = Label(format=number, store=store, node=node.index, k=k, m=m)
+        node.write(LABEL, label.dump())
+        return label
 
     written = roster.on_each(write, behind)
     # Two addresses of one empty bucket show only now, when one label replaces the other.
@@ -38,15 +44,14 @@ def label_nodes(
         if found is None:
             roster.mark_down(index, NodeRefused("did not keep its label. Check the server"))
         elif (found.node, found.k, found.m) != (index, k, m):
-            roster.try_each(lambda node: node.delete(LABEL), roster.blank & written.keys())
+            roster.try_each(lambda node: node.delete(LABEL), labels.blank & written.keys())
             raise ConfigError(
                 f"{roster.nodes[index]} is also listed as node {found.node}, under another "
                 "address. Give each node a bucket or prefix of its own"
             )
-    roster.store_id = store
-    roster.blank -= written.keys()
-    roster.formats |= dict.fromkeys(written, number)
+    labels.blank -= written.keys()
+    labels.found = labels.found | written
 
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:
-    roster.try_each(lambda node: node.delete(REFILL_NOTE), roster.refilling.intersection(complete))
+    roster.try_each(lambda node: node.delete(REFILL_NOTE), refilling(roster).intersection(complete))

@@ -6,7 +6,7 @@ something.
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.names import FULL_NOTE
 from coopmsr_s3._node.node import Node
 

@@ -1,0 +1,115 @@
+"""The nodes as one operation sees them: sends a request to each, and remembers who failed."""
+
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import TypeVar
+
+from coopmsr_s3._catalog.members.labels import Labels
+from coopmsr_s3._catalog.members.readmission import Readmission
+from coopmsr_s3._errors import NodeFailure, TooSlow, UnavailableError
+from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
+from coopmsr_s3._reports import Problem, ProblemLog
+
+R = TypeVar("R")
+
+PATIENCE = 2.0
+"""Seconds that a reader waits for a node that it can do without."""
+
+
+class Roster:
+    """A node that fails is `down` until it is readmitted. It is never taken for empty.
+
+    `remembering` is for many operations in a row, which then share what was just learnt.
+    """
+
+    def __init__(self, nodes: Nodes, log: ProblemLog, *, remembering: bool = False) -> None:
+        self.nodes = nodes
+        self.config = nodes.config
+        self.k = nodes.config.code.k
+        self.log = log
+        self.down: dict[int, NodeFailure] = {}
+        self.dropped: set[int] = set()
+        """The nodes that were down at any time."""
+        self.labels = Labels(nodes.config)
+        self.is_remembering = remembering
+        self._readmission = Readmission(nodes)
+        nodes.begin_operation(remembering=remembering)
+
+    @property
+    def up(self) -> list[int]:
+        return [node.index for node in self.nodes if node.index not in self.down]
+
+    def mark_down(self, index: int, failure: NodeFailure) -> None:
+        self._readmission.postpone(index)
+        self.down[index] = failure.copy()
+        self.dropped.add(index)
+        self.log.add(unreachable(self.nodes[index], failure))
+
+    def readmit(self, *, waiting: bool = False) -> bool:
+        """Return whether any node has come back. A long operation calls this now and then."""
+        before = len(self.down)
+        for index, label in self._readmission.answers(self.down, PATIENCE * waiting):
+            if self.labels.admits(index, label):
+                del self.down[index]
+        return len(self.down) < before
+
+    def require(self, count: int, action: str) -> None:
+        if len(self.up) < count:
+            raise UnavailableError(
+                f"{action} needs {count} of the {len(self.nodes)} nodes, and has {len(self.up)}. "
+                + self.explain_down()
+            )
+
+    def explain_down(self) -> str:
+        by_cause: dict[str, list[int]] = {}
+        for index, failure in sorted(self.down.copy().items()):
+            by_cause.setdefault(str(failure), []).append(index)
+        return " ".join(
+            f"{name_nodes(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
+        )
+
+    def on_each(
+        self,
+        request: Callable[[Node], R],
+        indexes: Iterable[int] | None = None,
+        enough: Callable[[dict[int, R]], bool] | None = None,
+    ) -> dict[int, R]:
+        """Run a request on these nodes, or on all that are up, and return the answers.
+
+        Once `enough` accepts the answers so far, the other nodes get only a moment more.
+        """
+        nodes = [self.nodes[index] for index in (self.up if indexes is None else indexes)]
+        pending = {node.pool.submit(request, node): node.index for node in nodes}
+        answers: dict[int, R] = {}
+        deadline = None
+        while pending:
+            timeout = None if deadline is None else max(0.0, deadline - time.monotonic())
+            if not (done := wait(pending, timeout, FIRST_COMPLETED).done):
+                break
+            for future in [future for future in pending if future in done]:
+                index = pending.pop(future)
+                if isinstance(failure := future.exception(), NodeFailure):
+                    self.mark_down(index, failure)
+                else:
+                    answers[index] = future.result()
+            if not (enough and enough(answers)):
+                deadline = None
+            elif deadline is None:
+                deadline = time.monotonic() + PATIENCE
+        for index in pending.values():
+            self.mark_down(index, TooSlow(LEFT_BEHIND))
+        return answers
+
+    def try_each(self, request: Callable[[Node], object], indexes: Iterable[int]) -> None:
+        """For a request that is worth neither a failure nor a long wait."""
+        wait([self.nodes[i].pool.submit(request, self.nodes[i]) for i in indexes], PATIENCE)
+
+
+def unreachable(node: Node, cause: object) -> Problem:
+    return Problem("unreachable", f"{node} {cause}", nodes=(node.index,))
+
+
+def name_nodes(indexes: Iterable[int]) -> str:
+    ordered = sorted(indexes)
+    return f"node{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered))}"
