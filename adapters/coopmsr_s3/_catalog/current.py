@@ -1,8 +1,4 @@
-"""The one place that decides which version of a key counts.
-
-The newest manifest or tombstone counts. There is one exception: a write that cannot have been
-acknowledged never hides an older one. If it is a deletion, or cannot be read, it is passed over.
-"""
+"""Finds the version of a key that counts, by reading what `verdict.py` needs to know."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,7 +7,6 @@ from coopmsr_s3._catalog.contents import has_its_shards, manifest_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import (
     BOTH_TREES,
-    TRACES,
     KeyListing,
     ListedName,
     list_key,
@@ -24,23 +19,24 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import (
     require_witnesses,
 )
+from coopmsr_s3._catalog.verdict import Flaw, judge, needs_traces
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.manifests import Manifest
-from coopmsr_s3._format.names import SHARDS, Kind, Name
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.node import Node
 
 
 @dataclass
 class Commit:
-    """A manifest or a tombstone. `manifest` is None for a tombstone, or if no copy is good."""
+    """A manifest or a tombstone. `manifest` is None for a tombstone, or if no copy is good. The
+    flags are those of its Verdict.
+    """
 
     copies: list[ListedName]
     read: Copies[Manifest]
     is_contested: bool = False
-    """Whether it is short of a quorum, and some node still shows an older version instead."""
     unacknowledged: bool = False
-    """Whether that proves that its writer reported no success."""
 
     @property
     def name(self) -> Name:
@@ -103,28 +99,21 @@ def find_current(
 
     `unreadable` names versions that the caller has tried, and found to be worse than they look.
     """
-    quorum, silent = roster.config.write_quorum, len(roster.nodes) - len(listing.answered)
-    for place, copies in enumerate(listing.commits):
-        behind = {entry.node for older in listing.commits[place + 1 :] for entry in older}
-        behind -= {entry.node for entry in copies}
-        falls_short = len(behind) > roster.config.may_miss_a_write
-        if falls_short and SHARDS not in listing.trees:
-            return find_current(roster, look_up(roster, listing.key, BOTH_TREES), unreadable)
-        current = read_commit(roster, copies)
-        current.is_contested = bool(behind) and len(copies) < quorum
-        is_junk = len(current.read.damaged.keys() - current.read.unread) == len(copies)
-        current.unacknowledged = falls_short and (
-            is_junk or _are_not_restored(roster, listing, current.name, behind)
-        )
-        if current.unacknowledged and (
-            current.name.id in unreadable
-            or not (current.manifest and has_its_shards(roster, listing, current.manifest))
-        ):
-            roster.log.extend(current.read.problems())
-        elif current.manifest or current.name.kind is Kind.TOMBSTONE:
-            return current
-        else:
-            raise current.read.failure(bool(silent))
+    if needs_traces(listing, roster.config):
+        listing = look_up(roster, listing.key, BOTH_TREES)
+    flaws: dict[Name, Flaw] = {}
+    read: dict[Name, Copies[Manifest]] = {}
+    while verdict := judge(listing, roster.config, flaws):
+        name = verdict.name
+        if name in read:  # It counts in spite of its flaw.
+            raise read[name].failure(len(listing.answered) < len(roster.nodes))
+        read[name] = read_commit(roster, verdict.copies).read
+        commit = Commit(verdict.copies, read[name], verdict.is_contested, verdict.unacknowledged)
+        if not (flaw := _find_flaw(roster, listing, commit, unreadable)):
+            for passed_over in read.keys() - {name}:
+                roster.log.extend(read[passed_over].problems())
+            return commit
+        flaws[name] = flaw
     return None
 
 
@@ -148,9 +137,17 @@ def is_superseded(roster: Roster, name: Name) -> bool:
     return newer or bool(listing.of(name.id, Kind.VOID))
 
 
-def _are_not_restored(roster: Roster, listing: KeyListing, name: Name, behind: set[int]) -> bool:
-    """More nodes are behind than an acknowledged write can miss, but up to m may have been put
-    back from old backups. Those would lack what the write sent to a quorum before its commit.
-    """
-    untouched = behind - {entry.node for entry in listing.of(name.id, *TRACES)}
-    return len(behind) > roster.config.code.m or len(untouched) <= roster.config.may_miss_a_write
+def _find_flaw(
+    roster: Roster, listing: KeyListing, commit: Commit, unreadable: Collection[str]
+) -> Flaw | None:
+    """Shards are counted only where a lack of them would change the verdict."""
+    if commit.name.kind is Kind.TOMBSTONE:
+        return None
+    if not commit.manifest:
+        is_junk = len(commit.read.damaged.keys() - commit.read.unread) == len(commit.copies)
+        return Flaw.JUNK if is_junk else Flaw.UNREADABLE
+    if commit.unacknowledged and (
+        commit.name.id in unreadable or not has_its_shards(roster, listing, commit.manifest)
+    ):
+        return Flaw.UNREADABLE
+    return None

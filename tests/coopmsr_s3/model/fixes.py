@@ -2,7 +2,7 @@
 
 import math
 
-from coopmsr_s3._catalog import commits, current
+from coopmsr_s3._catalog import commits, verdict
 from coopmsr_s3._catalog.listings import look_up
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._objects.source import Source
@@ -17,7 +17,7 @@ WITHOUT = {
     "a source must not change": (Source, "require_unchanged", always(None)),
     "a writer looks for traces": (commits, "list_for_writing", look_up),
     "a low version is written again": (commits, "is_highest", always(True)),
-    "a failed write is passed over": (current, "_are_not_restored", always(False)),
+    "a failed write is passed over": (verdict, "_are_not_restored", always(False)),
     "an empty node is no witness": (witnesses, "has_witnesses", always(True)),
     "nor one that is being refilled": (witnesses, "refilling", always(set())),
     "gc looks again before it voids": (gc, "_may_count", always(False)),
