@@ -40,7 +40,8 @@ from coopmsr_s3._reports import (
     UploadInfo,
     VersionInfo,
 )
-from coopmsr_s3._upkeep.gc import GarbageCollector
+from coopmsr_s3._upkeep.gc.collector import GarbageCollector
+from coopmsr_s3._upkeep.gc.plan import Policy
 from coopmsr_s3._upkeep.job import Job, JobOptions, Runner, run_here
 
 
@@ -316,7 +317,8 @@ class Store:
         """
         durations = (keep_replaced, abandon_after, keep_uploads)
         _require(all(seconds >= 0 for seconds in durations), "a duration cannot be negative")
-        return GarbageCollector(self._fresh_roster(), dry_run, *durations).run(progress or _ignore)
+        policy = Policy(*durations)
+        return GarbageCollector(self._fresh_roster(), dry_run, policy).run(progress or _ignore)
 
     def _roster(self, log: ProblemLog | None = None) -> Roster:
         return Roster(self._nodes, log or ProblemLog(self._notify), remembering=self._serving)

@@ -8,28 +8,23 @@ Every stage holds a bounded number of items. A job keeps no journal: the listing
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from dataclasses import dataclass
 
-from coopmsr_s3._catalog.contents import index_copies
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
-from coopmsr_s3._catalog.members.full_nodes import note_full, noted_full, withdraw_note
+from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import (
     has_witnesses,
 )
-from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.documents import checksum
-from coopmsr_s3._format.manifests import Extent, Manifest
-from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.meter import Throttle
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
+from coopmsr_s3._upkeep.copying import Writes, finish_copies, start_copies
 from coopmsr_s3._upkeep.forecast import Forecaster
-from coopmsr_s3._upkeep.gc import give_up
 from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
 from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer
 from coopmsr_s3._upkeep.second_chances import SecondChances
@@ -76,10 +71,10 @@ class Job:
         self._progress = progress
         self._tally = Tally(roster)
         self._forecaster = Forecaster(roster.k, options.merge_gap, options.on_workers)
-        self._chances = SecondChances(roster, for_failed_nodes=options.writes)
+        self._chances = SecondChances(roster, writes=options.writes)
         self._open: dict[str, tuple[ObjectSurvey, dict[Name, int]]] = {}
         """The objects that have stripes under way, and those stripes' places in them."""
-        self._copying: deque[tuple[ObjectSurvey, dict[int, Future[None]]]] = deque()
+        self._copying: deque[tuple[ObjectSurvey, Writes]] = deque()
         self._were_blank: set[int] = set()
         self._were_incomplete: set[int] = set()
         self._started = time.monotonic()
@@ -181,86 +176,25 @@ class Job:
             self._close_object(self._open.pop(key)[0])
 
     def _close_object(self, found: ObjectSurvey) -> None:
-        self._copying.append((found, self._copy_commit(found) if self._options.writes else {}))
+        writes = start_copies(self._roster, found, self._scope) if self._options.writes else {}
+        self._copying.append((found, writes))
         while self._copying and (
             len(self._copying) > _COPIES_AT_ONCE
             or all(w.done() for w in self._copying[0][1].values())
         ):
             self._conclude(*self._copying.popleft())
 
-    def _copy_commit(self, found: ObjectSurvey) -> dict[int, Future[None]]:
-        """After the shards, as in a put: more copies must not make a failed write look acknowledged
-        while it is less safe than one that was.
-        """
-        roster, current = self._roster, found.current
-        if not (current and found.lacking and found.health is Health.DEGRADED):
-            return {}
-        quorum = roster.config.write_quorum
-        if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
-            return {}
-        unmended = self._copy_indexes(found, current.manifest) if current.manifest else set()
-        content = current.manifest.dump() if current.manifest else b""
-        commits = [copies[0].name for copies in found.listing.commits]
-        passed_over = [name for name in commits if name.id > current.name.id]
-
-        def write(node: Node) -> None:
-            # Without a trace of these, the node would look like one put back from an old backup.
-            for name in passed_over:
-                node.write(Name(name.key, name.id, Kind.HEARTBEAT))
-            node.write(current.name, content)
-
-        nodes = [roster.nodes[index] for index in (found.lacking - unmended) & self._scope]
-        return {node.index: node.pool.submit(write, node) for node in nodes}
-
-    def _copy_indexes(self, found: ObjectSurvey, manifest: Manifest) -> set[int]:
-        """Each is read again, since all would not fit in memory. Return the nodes left without."""
-        roster, failed = self._roster, set[int]()
-
-        def copy(extent: Extent) -> None:
-            lacking = found.lacking_indexes[extent]
-            if not (targets := (lacking - failed) & self._scope):
-                return
-            if not (
-                index := index_copies(roster, manifest, extent).read_any({*roster.up} - lacking)
-            ):
-                failed.update(targets)
-                return
-            for node in (roster.nodes[target] for target in targets):
-                try:
-                    node.pool.submit(node.write, index.name, index.dump()).result()
-                except NodeFailure as failure:
-                    failed.add(node.index)
-                    found.silent[node.index] = failure.copy()
-                    roster.log.add(unreachable(node, failure))
-
-        if found.lacking_indexes:
-            list(map_ahead(copy, found.lacking_indexes, _SURVEYS_AT_ONCE))
-        return failed
-
-    def _conclude(self, found: ObjectSurvey, copies: dict[int, Future[None]]) -> None:
-        roster, current = self._roster, found.current
-        for index, write in copies.items():
-            if isinstance(failure := write.exception(), NodeFailure):
-                found.silent[index] = failure.copy()
-                roster.log.add(unreachable(roster.nodes[index], failure))
-            else:
-                write.result()
-                found.lacking.remove(index)
-                self._tally.report.manifests_rebuilt += 1
-        if current and found.is_a_failed_write and self._options.writes:
-            give_up(roster, current.name.key, current.name.id, [current.name.id])
+    def _conclude(self, found: ObjectSurvey, writes: Writes) -> None:
+        self._tally.report.manifests_rebuilt += finish_copies(self._roster, found, writes)
         if not self._chances.keep(found):
             self._tally.add_object(found)
 
     def _full_nodes(self) -> set[int]:
-        """Update the notes, and return the nodes that are noted as full and lack something."""
-        roster, tally, options = self._roster, self._tally, self._options
+        """Those that are noted as full, and lack something."""
         if not self._were_incomplete:
             return set()
-        notes = noted_full(roster)
-        if options.writes:
-            full = {i for i, why in tally.failures.items() if isinstance(why, NodeFull)}
-            note_full(roster, full - notes.keys())
-            for index in notes.keys() & self._were_incomplete - tally.incomplete_nodes:
-                withdraw_note(roster, index, notes[index])
+        tally, notes = self._tally, noted_full(self._roster)
+        if self._options.writes:
+            completed = self._were_incomplete - tally.incomplete_nodes
+            update_notes(self._roster, notes, tally.failures, completed)
         return notes.keys() & tally.incomplete_nodes

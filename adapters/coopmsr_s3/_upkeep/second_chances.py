@@ -3,6 +3,7 @@
 import time
 
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.voiding import give_up
 from coopmsr_s3._errors import NodeRefused, TooSlow
 from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._upkeep.survey import ObjectSurvey
@@ -14,14 +15,15 @@ _MOST_WAITS = 2
 
 class SecondChances:
     """Keeps two kinds. One is an object whose newest write cannot have been acknowledged, and
-    has proved `unreadable`. The other was left degraded by a node that may have come back.
+    has proved `unreadable`: a job that `writes` voids it. The other, for such a job alone, was left
+    degraded by a node that may have come back.
     """
 
-    def __init__(self, roster: Roster, *, for_failed_nodes: bool) -> None:
+    def __init__(self, roster: Roster, *, writes: bool) -> None:
         self.unreadable: set[str] = set()
         self.left: list[ObjectSurvey] = []
         self._roster = roster
-        self._for_failed_nodes = for_failed_nodes
+        self._writes = writes
         self._passed_over: list[str] = []
         self._stripes = 0
         self._waits = 0
@@ -29,11 +31,14 @@ class SecondChances:
 
     def keep(self, found: ObjectSurvey) -> bool:
         if found.current and found.is_a_failed_write:
-            self.unreadable.add(found.current.name.id)
-            self._passed_over.append(found.listing.key)
+            key, version = found.current.name[:2]
+            if self._writes:
+                give_up(self._roster, key, version, [version])
+            self.unreadable.add(version)
+            self._passed_over.append(key)
             return True
         has_room = self._stripes < _MOST_STRIPES and self._waits < _MOST_WAITS
-        if not (self._for_failed_nodes and has_room and _may_return(found)):
+        if not (self._writes and has_room and _may_return(found)):
             return False
         self._first_kept = self._first_kept or time.monotonic()
         self._stripes += len(found.stripes) or 1

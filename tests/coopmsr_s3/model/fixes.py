@@ -2,11 +2,11 @@
 
 import math
 
-from coopmsr_s3._catalog import commits, verdict
+from coopmsr_s3._catalog import commits, verdict, voiding
 from coopmsr_s3._catalog.listings import look_up
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._objects.source import Source
-from coopmsr_s3._upkeep import gc
+from coopmsr_s3._upkeep.gc import plan
 
 
 def always(value):
@@ -20,6 +20,6 @@ WITHOUT = {
     "a failed write is passed over": (verdict, "_are_not_restored", always(False)),
     "an empty node is no witness": (witnesses, "has_witnesses", always(True)),
     "nor one that is being refilled": (witnesses, "refilling", always(set())),
-    "gc looks again before it voids": (gc, "_may_count", always(False)),
-    "a suspect mark expires": (gc, "_STALE_SUSPECT_SECONDS", math.inf),
+    "gc looks again before it voids": (voiding, "_may_count", always(False)),
+    "a suspect mark expires": (plan, "STALE_SUSPECT_SECONDS", math.inf),
 }

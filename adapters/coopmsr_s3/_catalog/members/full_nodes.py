@@ -4,9 +4,11 @@ Commands that write nothing could not tell otherwise. A note counts only while i
 something.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from functools import partial
 
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.names import FULL_NOTE
 from coopmsr_s3._node.node import Node
 
@@ -33,5 +35,15 @@ def noted_full(roster: Roster) -> dict[int, list[int]]:
     return notes
 
 
-def withdraw_note(roster: Roster, index: int, keepers: Collection[int]) -> None:
-    roster.try_each(lambda node: node.delete(f"{FULL_NOTE}{index}"), keepers)
+def update_notes(
+    roster: Roster,
+    notes: Mapping[int, list[int]],
+    failures: Mapping[int, NodeFailure],
+    completed: Collection[int],
+) -> None:
+    """After a repair, which has `completed` some nodes and met `failures` on others."""
+    note_full(
+        roster, {i for i, why in failures.items() if isinstance(why, NodeFull)} - notes.keys()
+    )
+    for index in notes.keys() & completed:
+        roster.try_each(partial(Node.delete, name=f"{FULL_NOTE}{index}"), notes[index])

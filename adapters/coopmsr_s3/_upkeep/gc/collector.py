@@ -4,15 +4,10 @@ Tombstones and void marks stay until a newer version replaces them: they are wha
 returns with old contents, or a writer that wakes up, from bringing something back.
 """
 
-import math
-import time
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import chain
 
-from coopmsr_s3._catalog.commits import mark
-from coopmsr_s3._catalog.current import find_current
 from coopmsr_s3._catalog.listings import (
     BOTH_TREES,
     COMMITS,
@@ -26,26 +21,24 @@ from coopmsr_s3._catalog.members.full_nodes import noted_full
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
-from coopmsr_s3._errors import DataLostError, NodeFailure, Retained, UnavailableError
-from coopmsr_s3._format.ids import PartId, WriteId
-from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name
+from coopmsr_s3._catalog.voiding import give_up
+from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
+from coopmsr_s3._format.ids import PartId
+from coopmsr_s3._format.names import PARTS, UPLOADS, Kind
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import GcReport, Problem, Progress
-from coopmsr_s3._upkeep.spent_parts import spent_parts
+from coopmsr_s3._upkeep.gc.plan import Facts, Policy, plan_key
+from coopmsr_s3._upkeep.gc.spent_parts import spent_parts
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
 
 _KEYS_AT_ONCE = 8
-_VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the void that follows.
-_STALE_SUSPECT_SECONDS = 3600
 
 
 @dataclass
 class GarbageCollector:
     roster: Roster
     dry_run: bool
-    keep_replaced: float
-    abandon_after: float
-    keep_uploads: float
+    policy: Policy
     _undeletable: dict[int, NodeFailure] = field(default_factory=dict)
 
     def run(self, progress: Progress) -> GcReport:
@@ -84,7 +77,7 @@ class GarbageCollector:
         if len(of_versions) < len(listing.entries):
             gone = {entry.name for entry in deleted}
             spent, unspent = spent_parts(
-                self.roster, listing.key, self.keep_uploads, gone, dry_run=self.dry_run
+                self.roster, listing.key, self.policy.keep_uploads, gone, dry_run=self.dry_run
             )
             freed = self._delete(spent)
             deleted += freed
@@ -98,58 +91,28 @@ class GarbageCollector:
         self._require_every_node()
         found = survey(self.roster, listing)
         current = found.current.name.id if found.current else ""
-        settled = self._is_settled(found)
-        deleted: list[ListedName] = []
-        kept: list[ListedName] = []
-        entries_by_version = sorted(listing.entries, key=lambda entry: entry.name.id)
-        for version, group in groupby(entries_by_version, key=lambda entry: entry.name.id):
-            entries = list(group)
-            leftovers = [entry for entry in entries if entry.name.kind is not Kind.VOID]
-            ages = [entry.age for entry in listing.of(version, *TRACES, *COMMITS)]
-            idle = min(ages, default=math.inf) >= self.abandon_after
-            committed = bool(listing.of(version, *COMMITS))
-            void = len(leftovers) < len(entries)
-            # A commit above the current one was passed over, as a write that failed.
-            failed = idle and not found.error and (version > current or not committed)
-            if version == current:
-                leftovers = garbage = self._spent_marks(listing, version)
-            elif version < current and settled and (committed or void or idle):
-                garbage = entries
-            elif leftovers and (void or failed):
-                is_void = self.dry_run or give_up(self.roster, listing.key, version, again=void)
-                garbage = leftovers if is_void else []
-            else:
-                garbage = []
-            freed = self._delete(garbage)
-            deleted += freed
-            kept += set(leftovers).difference(freed)
-        return deleted, kept
+        facts = Facts(current, not found.error, self._is_sound(found))
+        plan = plan_key(listing, facts, self.policy, self.roster.config)
+        deleted = self._delete(plan.delete)
+        for version, leftovers in plan.give_up.items():
+            again = bool(listing.of(version, Kind.VOID))
+            if self.dry_run or give_up(self.roster, listing.key, version, again=again):
+                deleted += self._delete(leftovers)
+        doomed = {e for e in chain(plan.delete, *plan.give_up.values()) if e.name.kind != Kind.VOID}
+        return deleted, [*plan.keep, *doomed.difference(deleted)]
 
-    def _is_settled(self, found: ObjectSurvey) -> bool:
-        """Whether the current version is safe enough, and old enough, to stand alone."""
-        if not (current := found.current) or not found.is_readable:
-            return False
-        # While a mark is fresh, another gc may be about to void this version.
-        marks = found.listing.of(current.name.id, Kind.SUSPECT)
-        if found.failures or any(entry.age < _STALE_SUSPECT_SECONDS for entry in marks):
+    def _is_sound(self, found: ObjectSurvey) -> bool:
+        if not (current := found.current) or not found.is_readable or found.failures:
             return False
         incomplete = found.incomplete_nodes
         # A full node cannot be completed until gc has made room on it.
         excused = not (current.manifest and incomplete) or incomplete <= self._full_nodes
         on_a_quorum = len(self.roster.nodes) - len(incomplete) >= self.roster.config.write_quorum
-        age = min(entry.age for entry in current.copies)
-        return excused and on_a_quorum and age >= self.keep_replaced
+        return excused and on_a_quorum
 
     @cached_property
     def _full_nodes(self) -> set[int]:
         return set(noted_full(self.roster))
-
-    def _spent_marks(self, listing: KeyListing, version: str) -> list[ListedName]:
-        suspect = listing.of(version, Kind.SUSPECT)
-        stale = suspect if all(entry.age >= _STALE_SUSPECT_SECONDS for entry in suspect) else []
-        # Until the commit is on a quorum, a heartbeat may be what shows it to the next writer.
-        on_a_quorum = len(listing.of(version, *COMMITS)) >= self.roster.config.write_quorum
-        return stale + (listing.of(version, Kind.HEARTBEAT) if on_a_quorum else [])
 
     def _delete(self, entries: list[ListedName]) -> list[ListedName]:
         """Return those whose space was freed."""
@@ -179,48 +142,6 @@ class GarbageCollector:
 
     def _require_every_node(self) -> None:
         self.roster.require(len(self.roster.nodes), "gc")
-
-
-def give_up(
-    roster: Roster,
-    key: str,
-    version: WriteId,
-    unreadable: Collection[str] = (),
-    *,
-    again: bool = False,
-) -> bool:
-    """Make sure that this write can never count, even if its writer is only asleep.
-
-    The writer looks for our mark after its commit, and we look for its commit after our mark.
-    If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure.
-    """
-    suspect, started = Name(key, version, Kind.SUSPECT), time.time()
-    if not again:
-        if not mark(roster, suspect):
-            return False
-        listing = look_up(roster, key, BOTH_TREES)
-        if _may_count(roster, listing, version, unreadable):
-            return False
-        if time.time() - started > _VERDICT_SECONDS:
-            return False
-    if not mark(roster, Name(key, version, Kind.VOID)):
-        return False
-    roster.try_each(lambda node: node.delete(suspect), roster.up)  # The next gc gets any left.
-    return True
-
-
-def _may_count(
-    roster: Roster, listing: KeyListing, version: str, unreadable: Collection[str]
-) -> bool:
-    if len(listing.answered) < roster.config.write_quorum:
-        return True
-    if not listing.of(version, *COMMITS):
-        return False
-    try:
-        current = find_current(roster, listing, unreadable)
-    except (DataLostError, UnavailableError):
-        return True
-    return bool(current and current.name.id >= version)
 
 
 def _has_leftovers(listing: KeyListing) -> bool:

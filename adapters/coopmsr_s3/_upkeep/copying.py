@@ -1,0 +1,81 @@
+"""Gives the nodes that lack them an object's indexes, and then its manifest or tombstone."""
+
+from concurrent.futures import Future
+
+from coopmsr_s3._catalog.contents import index_copies
+from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._format.manifests import Extent, Manifest
+from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._node.node import Node
+from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._reports import Health
+from coopmsr_s3._upkeep.survey import ObjectSurvey
+
+_INDEXES_AT_ONCE = 8
+
+Writes = dict[int, Future[None]]
+
+
+def start_copies(roster: Roster, found: ObjectSurvey, scope: frozenset[int]) -> Writes:
+    """After the shards, as in a put: more copies must not make a failed write look acknowledged
+    while it is less safe than one that was.
+    """
+    if not ((current := found.current) and found.lacking and found.health is Health.DEGRADED):
+        return {}
+    quorum = roster.config.write_quorum
+    if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
+        return {}
+    unmended = _copy_indexes(roster, found, current.manifest, scope) if current.manifest else set()
+    content = current.manifest.dump() if current.manifest else b""
+    commits = [copies[0].name for copies in found.listing.commits]
+    passed_over = [name for name in commits if name.id > current.name.id]
+
+    def write(node: Node) -> None:
+        # Without a trace of these, the node would look like one put back from an old backup.
+        for name in passed_over:
+            node.write(Name(name.key, name.id, Kind.HEARTBEAT))
+        node.write(current.name, content)
+
+    nodes = [roster.nodes[index] for index in (found.lacking - unmended) & scope]
+    return {node.index: node.pool.submit(write, node) for node in nodes}
+
+
+def finish_copies(roster: Roster, found: ObjectSurvey, writes: Writes) -> int:
+    """Return how many were made."""
+    made = {index for index, write in writes.items() if _succeeds(roster, found, index, write)}
+    found.lacking -= made
+    return len(made)
+
+
+def _copy_indexes(
+    roster: Roster, found: ObjectSurvey, manifest: Manifest, scope: frozenset[int]
+) -> set[int]:
+    """Each is read again, since all would not fit in memory. Return the nodes left without."""
+    failed: set[int] = set()
+
+    def copy(extent: Extent) -> None:
+        lacking = found.lacking_indexes[extent]
+        if not (targets := (lacking - failed) & scope):
+            return
+        if not (index := index_copies(roster, manifest, extent).read_any({*roster.up} - lacking)):
+            failed.update(targets)
+            return
+        for node in (roster.nodes[target] for target in targets):
+            write = node.pool.submit(node.write, index.name, index.dump())
+            if not _succeeds(roster, found, node.index, write):
+                failed.add(node.index)
+
+    if found.lacking_indexes:
+        list(map_ahead(copy, found.lacking_indexes, _INDEXES_AT_ONCE))
+    return failed
+
+
+def _succeeds(roster: Roster, found: ObjectSurvey, index: int, write: Future[None]) -> bool:
+    try:
+        write.result()
+    except NodeFailure as failure:
+        found.silent[index] = failure.copy()
+        roster.log.add(unreachable(roster.nodes[index], failure))
+        return False
+    return True
