@@ -97,7 +97,7 @@ class Site:
         shape = {"k": self.k, "m": self.m, "stripe_size": 4096}
         for key in keys:
             manifest = Manifest(
-                key=key, version="1" * 32, size=0, constructions=[], checksums=[], **shape
+                key=key, version="1" * 34, size=0, constructions=[], checksums=[], **shape
             )
             for node in range(self.n):
                 self.write(node, str(manifest.name), manifest.dump())

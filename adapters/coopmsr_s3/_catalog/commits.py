@@ -54,7 +54,8 @@ def is_highest(version: str, listing: KeyListing) -> bool:
 
 
 def version_above(roster: Roster, listing: KeyListing) -> Version:
-    return Version.above((entry.name.id for entry in listing.entries), agreed_time(roster.nodes))
+    seen = (entry.name.id for entry in listing.entries)
+    return Version.above(seen, agreed_time(roster.nodes), flat=roster.labels.format < 3)
 
 
 def commit(roster: Roster, name: Name, content: bytes) -> KeyListing:

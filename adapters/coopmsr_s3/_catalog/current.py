@@ -65,6 +65,8 @@ def read_key(roster: Roster, key: str, action: str) -> KeyListing:
     remembered: set[int] = set()
 
     def ask(node: Node) -> tuple[list[ListedName], Label | None]:
+        if not node.label:
+            read_label(node)  # It tells where to look.
         entries = list_key(node, key)
         if entries and (label := node.label):
             remembered.add(node.index)

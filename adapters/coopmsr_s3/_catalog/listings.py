@@ -5,14 +5,26 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timezone
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeFailure, NodeRefused
-from coopmsr_s3._format.names import MANIFESTS, SHARDS, Kind, Name, parse_name, stem, stem_of_prefix
+from coopmsr_s3._format.ids import Version
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import (
+    FOLDER,
+    MANIFESTS,
+    SHARDS,
+    Kind,
+    Name,
+    in_its_place,
+    parse_name,
+    stem,
+    stem_of_prefix,
+)
 from coopmsr_s3._node.bucket import ListedObject, Page
 from coopmsr_s3._node.node import Node
 
@@ -69,8 +81,18 @@ class KeyListing:
         return [e for e in self.entries if e.name.id == version and e.name.kind in kinds]
 
 
-def modified(copies: Sequence[ListedName]) -> datetime:
+def first_stored(copies: Sequence[ListedName]) -> datetime:
     return min(entry.listed.modified for entry in copies)
+
+
+def modified(copies: Sequence[ListedName], manifest: Manifest | None = None) -> datetime:
+    """The time of a commit, which no repair changes. One that records none has its version's."""
+    name = copies[0].name
+    seconds = manifest.modified if manifest else name.modified
+    if seconds is None:
+        # A writer that had to go above a wrong clock's version has a generation in the future.
+        seconds = int(min(Version(name.id).generation // 10**6, first_stored(copies).timestamp()))
+    return datetime.fromtimestamp(seconds, timezone.utc)
 
 
 def listing_of(
@@ -83,12 +105,16 @@ def listing_of(
 def list_key(
     node: Node, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
 ) -> list[ListedName]:
-    """Only the versions that start with `versions`."""
+    """With `versions`, only one version, or the parts whose ids start so."""
+    if versions:
+        start = in_its_place(versions)
+    else:
+        start = FOLDER if (label := node.label) and not label.allows_flat_names else ""
     entries: list[ListedName] = []
     for tree in trees:  # Manifests first: a version's shards are all written before its manifest.
         token = None
         while True:
-            page = node.list_page(tree + stem(key) + versions, token)
+            page = node.list_page(tree + stem(key) + start, token)
             entries.extend(e for e in _entries(node, page) if e.name.key == key)
             if not (token := page.next_token):
                 break
@@ -175,5 +201,5 @@ def _entries(node: Node, page: Page) -> Iterator[ListedName]:
     for listed in page.objects:
         if name := parse_name(listed.path):
             yield ListedName(name, node.index, listed)
-        else:
+        elif not listed.path.endswith("/"):  # Some servers list an empty folder.
             node.label = None  # A later release may have written this, and raised the label.

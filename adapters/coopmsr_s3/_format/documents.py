@@ -15,7 +15,7 @@ from coopmsr_s3._errors import ArgumentError, Damaged, NodeRefused
 from coopmsr_s3._format.ids import PART_ID, VERSION, PartId
 from coopmsr_s3._format.names import LABEL, Kind, Name
 
-FORMAT = 2
+FORMAT = 3
 MAX_STRIPE_SIZE = 4 << 30  # With k = 1 a stripe is one shard, and one PUT carries up to 5 GiB.
 MAX_LABEL_SIZE = 4096
 MAX_METADATA_SIZE = 16 << 10
@@ -90,10 +90,20 @@ class Label(Document):
     node: int
     k: int
     m: int
+    upgraded: bool = False
+    """Whether the store began before format 3."""
 
     @property
     def name(self) -> str:
         return LABEL
+
+    @property
+    def allows_flat_names(self) -> bool:
+        return self.upgraded or self.format < 3
+
+    def _require_its_format(self) -> None:
+        if self.format < 3 and self.upgraded:
+            raise ValueError("this came with format 3")
 
 
 class UploadRecord(Document):

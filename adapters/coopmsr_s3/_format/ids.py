@@ -1,4 +1,8 @@
-"""What tells one write of a key from another. Each is text, and sorts as its writes do."""
+"""What tells one write of a key from another. Each is text, and sorts as its writes do.
+
+An id also tells where its names lie. Those of formats 1 and 2 are *flat*, and those of format 3 are
+in a folder of their key's.
+"""
 
 import re
 import secrets
@@ -8,8 +12,8 @@ from typing_extensions import Self
 
 from coopmsr_s3._errors import ArgumentError, StoreError
 
-VERSION = "[0-9a-f]{32}"
-UPLOAD_ID = "u[0-9a-f]{16}"
+VERSION = "[0-9a-f]{32}(?:[0-9a-f]{2})?"
+UPLOAD_ID = "[uv][0-9a-f]{16}"
 PART_ID = UPLOAD_ID + "[0-9a-f]{15}"
 
 
@@ -19,14 +23,14 @@ class Version(str):
     __slots__ = ()
 
     @classmethod
-    def above(cls, seen: Iterable[str], now: float) -> Self:
+    def above(cls, seen: Iterable[str], now: float, *, flat: bool = False) -> Self:
         """The clock only orders writes that could not see each other."""
         generation = max(cls(max(seen, default="0")).generation + 1, int(now * 1e6))
         if generation >> 64:
             raise StoreError(
                 "a node holds the highest possible version of this key. Use another key"
             )
-        return cls(f"{generation:016x}{secrets.token_hex(8)}")
+        return cls(f"{generation:016x}{secrets.token_hex(8 if flat else 9)}")
 
     @property
     def generation(self) -> int:
@@ -40,7 +44,7 @@ class UploadId(str):
 
     @classmethod
     def new(cls, now: float) -> Self:
-        return cls(f"u{int(now) & 0xFFFFFFFF:08x}{secrets.token_hex(4)}")
+        return cls(f"v{int(now) & 0xFFFFFFFF:08x}{secrets.token_hex(4)}")
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -89,3 +93,8 @@ WriteId = Version | PartId
 
 def write_id(text: str) -> WriteId:
     return PartId(text) if text[0] > "f" else Version(text)
+
+
+def is_flat(id: str) -> bool:
+    """For a whole version, or any start of a part's id."""
+    return id[0] == "u" if id[0] > "f" else len(id) == 32

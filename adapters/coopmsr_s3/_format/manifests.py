@@ -18,8 +18,8 @@ from coopmsr_s3._format.documents import (
     StripeSize,
     VersionField,
 )
-from coopmsr_s3._format.ids import PartId, UploadId, Version, write_id
-from coopmsr_s3._format.names import MAX_PARTS, Kind, Name, manifest_name
+from coopmsr_s3._format.ids import PartId, UploadId, Version, is_flat, write_id
+from coopmsr_s3._format.names import MAX_PARTS, Kind, Name, has_room_for_summary
 
 MAX_SHARDS = 1_000_000  # Of one object.
 _INDEX_SIZE = 64 << 10
@@ -141,6 +141,8 @@ class Manifest(Stripes):
     )
     etag: str | None = Field(default=None, pattern=r"^[0-9a-f]{32}(-[1-9][0-9]{0,4})?$")
     metadata: dict[str, str] = Field(default={})
+    modified: int | None = Field(default=None, ge=0, lt=10**11)
+    """In seconds since 1970. A server's own time for a copy changes with each repair."""
 
     @model_validator(mode="after")
     def _require_whole_parts(self) -> Self:
@@ -158,7 +160,10 @@ class Manifest(Stripes):
 
     @property
     def name(self) -> Name:
-        return manifest_name(self.key, Version(self.version), self.size, self.etag)
+        name = Name(self.key, Version(self.version), Kind.MANIFEST, size=self.size)
+        if has_room_for_summary(name):
+            return name._replace(etag=self.etag, modified=self.modified)
+        return name
 
     @property
     def upload(self) -> UploadId | None:
@@ -187,3 +192,5 @@ class Manifest(Stripes):
         later = self.model_fields_set & {"tables", "parts", "etag", "metadata"}
         if self.format < 2 and (later or "mesh" in self.constructions):
             raise ValueError("this came with format 2")
+        if self.format < 3 and (self.modified is not None or not is_flat(self.version)):
+            raise ValueError("this came with format 3")

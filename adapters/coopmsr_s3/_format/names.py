@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from coopmsr_s3._compat import StrEnum
 from coopmsr_s3._errors import ArgumentError
-from coopmsr_s3._format.ids import PART_ID, VERSION, PartId, WriteId, write_id
+from coopmsr_s3._format.ids import PART_ID, VERSION, PartId, WriteId, is_flat, write_id
 
 MAX_KEY_BYTES = 512
 MAX_NODE_PREFIX = 120  # What the longest name leaves of S3's 1024 bytes.
@@ -22,16 +22,20 @@ MANIFESTS = "manifests/"
 SHARDS = "shards/"
 UPLOADS = "uploads/"
 PARTS = "parts/"
+TREES = (MANIFESTS, SHARDS, PARTS, UPLOADS)
+FOLDER = "d/"
+"""Follows a key's stem. Some servers read a whole folder to list any prefix in it."""
 MAX_PARTS = 10_000
 
 # Servers that keep objects as files allow 255 bytes between slashes. "_" sorts after "." and after
 # every digit, so names list in key order whether a server sorts paths or walks directories.
 _SEGMENT = 160
 _SEPARATOR = "_/"
-_LONGEST_KEY_WITH_ETAG = 490
+_LONGEST_KEY_WITH_SUMMARY = 480
+_LONGEST_FLAT_KEY_WITH_SUMMARY = 490
 _NAME = re.compile(
-    rf"\w+/([0-9a-v_/]+)\.({VERSION}|{PART_ID})\.([a-z]+)"
-    r"(?:-(\d{1,19})(?:-([0-9a-v]{26})(-\d{1,5})?)?)?",
+    rf"\w+/([0-9a-v_/]+)\.(?:{FOLDER})?({VERSION}|{PART_ID})\.([a-z]+)"
+    r"(?:-(\d{1,19})(?:-t(\d{1,11}))?(?:-([0-9a-v]{26})(-\d{1,5})?)?)?",
     re.ASCII,
 )
 
@@ -39,23 +43,26 @@ _NAME = re.compile(
 class Kind(StrEnum):
     MANIFEST = "manifest"
     TOMBSTONE = "deleted"
-    # These two must sort after "manifest", and in this order: a listing that is split over pages
-    # then cannot show a manifest and miss the mark that was written before it.
+    # These three must sort after the two above, and in this order: a listing that is split over
+    # pages then cannot show a commit and miss the mark that was written before it.
     SUSPECT = "suspect"
+    SWEPT = "swept"
     VOID = "void"
     SHARD = "stripe"
     INDEX = "index"
     HEARTBEAT = "alive"
     UPLOAD = "begun"
     CLOSED = "closed"
+    DISCARDED = "discarded"  # It sorts after "begun", for the same reason.
     PART = "part"
 
 
 _TREES = {
-    **dict.fromkeys((Kind.MANIFEST, Kind.TOMBSTONE, Kind.SUSPECT, Kind.VOID), (MANIFESTS, None)),
+    **dict.fromkeys((Kind.MANIFEST, Kind.TOMBSTONE), (MANIFESTS, None)),
+    **dict.fromkeys((Kind.SUSPECT, Kind.SWEPT, Kind.VOID), (MANIFESTS, None)),
     **dict.fromkeys((Kind.SHARD, Kind.INDEX), (SHARDS, PARTS)),
     Kind.HEARTBEAT: (SHARDS, None),
-    **dict.fromkeys((Kind.UPLOAD, Kind.CLOSED, Kind.PART), (None, UPLOADS)),
+    **dict.fromkeys((Kind.UPLOAD, Kind.CLOSED, Kind.DISCARDED, Kind.PART), (None, UPLOADS)),
 }
 """Where each kind lies for a version, and for a multipart upload."""
 
@@ -69,30 +76,33 @@ class Name(NamedTuple):
     size: int | None = None
     """Of a manifest's object, or of a part."""
     etag: str | None = None
-    """Of a manifest's object, so that a listing shows it."""
+    modified: int | None = None
+    """With `etag`, a manifest's *summary*, which spares a listing from reading it."""
 
     @property
     def tree(self) -> str | None:
         return _TREES[self.kind][isinstance(self.id, PartId)]
 
     def __str__(self) -> str:
-        text = f"{self.tree}{stem(self.key)}{self.id}.{self.kind}"
+        text = f"{self.tree}{stem(self.key)}{in_its_place(self.id)}.{self.kind}"
         for number in (self.stripe, self.size):
             if number is not None:
                 text += f"-{number}"
+        if self.modified is not None:
+            text += f"-t{self.modified}"
         if self.etag:
             text += f"-{_digits(bytes.fromhex(self.etag[:32]))}{self.etag[32:]}"
         return text
 
 
-def manifest_name(key: str, version: WriteId, size: int, etag: str | None) -> Name:
-    return Name(
-        key, version, Kind.MANIFEST, size=size, etag=etag if has_room_for_etag(key) else None
-    )
+def has_room_for_summary(name: Name) -> bool:
+    longest = _LONGEST_FLAT_KEY_WITH_SUMMARY if is_flat(name.id) else _LONGEST_KEY_WITH_SUMMARY
+    return len(name.key.encode()) <= longest
 
 
-def has_room_for_etag(key: str) -> bool:
-    return len(key.encode()) <= _LONGEST_KEY_WITH_ETAG
+def in_its_place(id: str) -> str:
+    """What follows the key's stem in the names of this id."""
+    return id if is_flat(id) else FOLDER + id
 
 
 @lru_cache(maxsize=4096)  # Every node lists the same names.
@@ -100,13 +110,15 @@ def parse_name(text: str) -> Name | None:
     """Return None for anything that the store would not have written."""
     if not (match := _NAME.fullmatch(text)):
         return None
-    segments, id, kind, number, digest, part_count = match.groups()
+    segments, id, kind, number, seconds, digest, part_count = match.groups()
     try:
         name = Name(_decode(segments), write_id(id), Kind(kind))
         if name.kind in (Kind.SHARD, Kind.INDEX):
             name = name._replace(stripe=int(number))
         elif name.kind in (Kind.MANIFEST, Kind.PART):
             name = name._replace(size=int(number))
+        if name.kind is Kind.MANIFEST and seconds:
+            name = name._replace(modified=int(seconds))
         if name.kind is Kind.MANIFEST and digest:
             name = name._replace(etag=_from_digits(digest).hex() + (part_count or ""))
     except (TypeError, ValueError):

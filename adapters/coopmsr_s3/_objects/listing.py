@@ -11,7 +11,8 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import (
     require_witnesses,
 )
-from coopmsr_s3._format.names import MANIFESTS, Kind, has_room_for_etag
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import MANIFESTS, Kind, has_room_for_summary
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import ObjectInfo, Problem, VersionInfo
 
@@ -49,11 +50,10 @@ def list_objects(
     roster: Roster, prefix: str, after: str = "", expected: int | None = None
 ) -> Iterator[ObjectInfo]:
     for _, copies in current_objects(roster, prefix, (MANIFESTS,), after, expected):
-        key, version, _, _, size, etag = copies[0].name
-        if not (etag or has_room_for_etag(key)):
-            manifest = read_commit(roster, copies).manifest
-            etag = manifest.etag if manifest else None
-        yield ObjectInfo(key, size or 0, modified(copies), version=version, etag=etag)
+        name, manifest = copies[0].name, _read_if_need_be(roster, copies)
+        etag = manifest.etag if manifest else name.etag
+        time = modified(copies, manifest)
+        yield ObjectInfo(name.key, name.size or 0, time, version=name.id, etag=etag)
 
 
 def list_versions(roster: Roster, prefix: str) -> Iterator[VersionInfo]:
@@ -65,16 +65,20 @@ def list_versions(roster: Roster, prefix: str) -> Iterator[VersionInfo]:
             return bool(commit.read.unread)
         return has_its_shards(roster, listing, commit.manifest)
 
+    def version_info(copies: list[ListedName], is_current: bool) -> VersionInfo:
+        name, time = copies[0].name, modified(copies, _read_if_need_be(roster, copies))
+        return VersionInfo(name.key, name.id, name.size, time, is_current)
+
     def versions(listing: KeyListing) -> list[VersionInfo]:
         if not (current := current_copies(roster, listing)):
             return []
         top = current[0].name.id
         older = [c for c in listing.commits if c[0].name.id < top and is_readable(listing, c)]
-        return [
-            VersionInfo(name.key, name.id, name.size, modified(copies), copies is current)
-            for copies in (current, *older)
-            for name in [copies[0].name]
-        ]
+        return [version_info(copies, copies is current) for copies in (current, *older)]
 
     for found in map_ahead(versions, witnessed_scan(roster, prefix, BOTH_TREES), _KEYS_AT_ONCE):
         yield from found
+
+
+def _read_if_need_be(roster: Roster, copies: list[ListedName]) -> Manifest | None:
+    return None if has_room_for_summary(copies[0].name) else read_commit(roster, copies).manifest

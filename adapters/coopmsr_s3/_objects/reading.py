@@ -137,7 +137,7 @@ def object_info(commit: Commit, manifest: Manifest) -> ObjectInfo:
     return ObjectInfo(
         manifest.key,
         manifest.size,
-        modified(commit.copies),
+        modified(commit.copies, manifest),
         version=manifest.version,
         etag=manifest.etag,
         metadata=manifest.metadata,

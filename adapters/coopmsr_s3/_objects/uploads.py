@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.copies import Copies
-from coopmsr_s3._catalog.listings import KeyListing, ListedName, look_up, modified
+from coopmsr_s3._catalog.listings import KeyListing, ListedName, first_stored, look_up
 from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
@@ -49,7 +49,7 @@ def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo
         begun = {entry.name.id for entry in listing.entries if entry.name.kind is Kind.UPLOAD}
         for version in sorted(begun):
             if copies := _if_open(listing, version):
-                yield UploadInfo(listing.key, PartId(version).upload, modified(copies))
+                yield UploadInfo(listing.key, PartId(version).upload, first_stored(copies))
 
 
 class Upload:
@@ -213,4 +213,5 @@ def _join(
         parts=[(part.version, part.size) for part in parts],
         etag=f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}",
         metadata=metadata,
+        modified=int(agreed_time(roster.nodes)),
     )

@@ -37,7 +37,12 @@ def put(
         commits.require_quorum(roster, "put")
         with commits.heartbeat(roster, key, version) as beat:
             fields = body.write(key, version, sizes)
-            manifest = Manifest(**fields, etag=source.md5, metadata=check_metadata(metadata))
+            manifest = Manifest(
+                **fields,
+                etag=source.md5,
+                metadata=check_metadata(metadata),
+                modified=int(agreed_time(roster.nodes)),
+            )
             if not manifest.size:
                 beat()
             return manifest, commits.commit(roster, manifest.name, manifest.dump())

@@ -58,14 +58,14 @@ def test_versions_follow_the_servers_clocks(site, monkeypatch):
 
 def test_a_stray_tombstone_from_the_future_hides_nothing(site):
     site.put("file", OLD)
-    site.write(0, str(Name("file", "7" * 32, Kind.TOMBSTONE)), b"")
+    site.write(0, str(Name("file", "7" * 34, Kind.TOMBSTONE)), b"")
     assert_stays(site, OLD)
 
 
 def test_a_put_goes_above_a_version_from_the_future(site):
     site.store.init()
     for node in range(site.n):
-        site.write(node, str(Name("file", "7" * 32, Kind.TOMBSTONE)), b"")
+        site.write(node, str(Name("file", "7" * 34, Kind.TOMBSTONE)), b"")
     site.put("file", NEW)
     assert_stays(site, NEW)
 

@@ -7,7 +7,7 @@ import pytest
 from coopmsr import Code
 from coopmsr_s3._errors import Damaged
 from coopmsr_s3._format.manifests import Index, Manifest, stripes_per_index
-from tests.coopmsr_s3.format.test_format import FIELDS, VERSION, sealed
+from tests.coopmsr_s3.format.test_format import FIELDS, VERSION, golden, sealed
 
 GOLDEN = Path(__file__).parents[1] / "golden/format-2-documents"
 DATA = bytes(index * index % 251 for index in range(251)) * 4200
@@ -16,7 +16,8 @@ PART = "u" + "0" * 31
 
 def test_the_golden_documents_open(new_site):
     site = new_site(k=2, m=2)
-    site.store.init()
+    for node, objects in golden(2).items():
+        site.write(node, "coopmsr-node", objects["coopmsr-node"])
     for path in GOLDEN.glob("*/*"):
         for node in range(site.n):
             site.write(node, str(path.relative_to(GOLDEN)), path.read_bytes())

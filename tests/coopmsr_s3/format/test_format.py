@@ -93,10 +93,10 @@ def test_only_a_put_upgrades_a_store_and_repair_then_finishes_that(new_site):
     site.proxy.fail(faults.reset, nodes=[1])
     site.put("new", DATA)
     site.proxy.clear()
-    assert formats() == [2, 1, 2, 2]
+    assert formats() == [3, 1, 3, 3]
     site.empty(3)
     assert site.store.repair().health == "healthy"
-    assert formats() == [2] * 4
+    assert formats() == [3] * 4
     assert site.get("new") == site.get("café/menu") == DATA
     old = site.manifest("café/menu")
     assert site.read(3, old) == golden(1)[3][old]
@@ -106,6 +106,12 @@ def test_names():
     assert str(Name("a/b", VERSION, Kind.SHARD, 12)) == f"shards/c4nm4.{VERSION}.stripe-12"
     long = str(Name("\0" * 101, VERSION, Kind.TOMBSTONE))
     assert long == f"manifests/{'0' * 160}_/00.{VERSION}.deleted"
+    summary = {"size": 5, "etag": "0" * 32 + "-2", "modified": 7}
+    name = Name("a/b", VERSION + "00", Kind.MANIFEST, **summary)
+    assert str(name) == f"manifests/c4nm4.d/{VERSION}00.manifest-5-t7-{'0' * 26}-2"
+    assert parse_name(str(name)) == name
+    assert parse_name(f"shards/c4nm4.d/{VERSION}.stripe-1") is None
+    assert parse_name(f"shards/c4nm4.{VERSION}00.stripe-1") is None
     for alias in ["shards/c4nm5.{}.stripe-1", "shards/c4nm4.{}.stripe-01", "shards/c4.{}.stripe"]:
         assert parse_name(alias.format(VERSION)) is None
 
@@ -116,7 +122,10 @@ def test_names_sort_as_keys_do_and_share_their_prefixes():
         "x" * rng.choice([0, 97, 198]) + "".join(rng.choices("\0 ./ab\x7fé😀", k=rng.randint(1, 5)))
         for _ in range(2000)
     }
-    names = [str(Name(key, VERSION, Kind.VOID)) for key in sorted(keys, key=str.encode)]
+    names = [
+        str(Name(key, VERSION + rng.choice(["", "00"]), Kind.VOID))
+        for key in sorted(keys, key=str.encode)
+    ]
     assert names == sorted(names) == sorted(names, key=lambda name: name.split("/"))
     for key, name in zip(sorted(keys), names, strict=True):
         assert parse_name(name).key == key
@@ -156,8 +165,8 @@ def test_any_changed_byte_is_damage():
 
 
 def test_a_newer_format_is_not_damage():
-    with pytest.raises(NodeFailure, match=r"format 3\. Upgrade"):
-        Manifest.load(sealed(FIELDS, number=3))
+    with pytest.raises(NodeFailure, match=r"format 4\. Upgrade"):
+        Manifest.load(sealed(FIELDS, number=4))
 
 
 def test_the_largest_manifest_that_put_allows_can_be_read():

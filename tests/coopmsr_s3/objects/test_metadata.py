@@ -6,7 +6,8 @@ from io import BytesIO
 import pytest
 
 from coopmsr_s3 import ArgumentError, DigestError
-from coopmsr_s3._format.names import MAX_NODE_PREFIX, manifest_name, parse_name
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import MAX_NODE_PREFIX, parse_name
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -31,14 +32,17 @@ def test_bad_metadata_is_refused_before_any_write(site, metadata):
     assert not site.proxy.writes
 
 
-def test_every_name_fits_s3_and_a_file_system(site):
+@pytest.mark.parametrize(("digits", "modified"), [(32, None), (34, 10**11 - 1)])
+def test_every_name_fits_s3_and_a_file_system(site, digits, modified):
+    largest = {"size": 4 << 50, "etag": "f" * 32 + "-10000", "modified": modified}
     for length in range(1, 513):
-        name = manifest_name("k" * length, "1" * 32, 4 << 50, "f" * 32 + "-10000")
+        name = Manifest.model_construct(key="k" * length, version="1" * digits, **largest).name
         assert len(str(name)) + MAX_NODE_PREFIX <= 1024
         assert max(map(len, str(name).split("/"))) <= 255
         assert parse_name(str(name)) == name
     etag = site.put("k" * 512, b"x").etag
     assert [info.etag for info in site.store.ls()] == [etag]
+    assert list(site.store.ls()) == [site.store.stat("k" * 512)]
 
 
 @pytest.mark.parametrize("kind", ["site", "rclone_site"])

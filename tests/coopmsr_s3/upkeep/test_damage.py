@@ -156,7 +156,7 @@ def test_losing_every_manifest_is_a_loss_and_not_a_rollback(site, whole):
 
 def test_junk_on_one_node_does_not_hide_an_object(site, whole):
     stem = site.manifest("file").split(".")[0]
-    site.write(4, f"{stem}.{'7' * 32}.manifest-99", b"junk")
+    site.write(4, f"{stem}.d/{'7' * 34}.manifest-99", b"junk")
     assert site.get("file") == DATA
     assert [found.size for found in site.store.ls()] == [len(DATA)]
 

@@ -9,7 +9,8 @@ from coopmsr_s3._catalog.members.witnesses import (
 )
 from coopmsr_s3._errors import ConfigError, NodeRefused
 from coopmsr_s3._format.documents import FORMAT, Label, checksum
-from coopmsr_s3._format.names import LABEL, REFILL_NOTE
+from coopmsr_s3._format.ids import is_flat
+from coopmsr_s3._format.names import LABEL, REFILL_NOTE, TREES, parse_name
 from coopmsr_s3._node.node import Node
 
 
@@ -22,7 +23,9 @@ def label_nodes(
     """
     k, m, labels = roster.k, roster.config.code.m, roster.labels
     number = FORMAT if upgrade else labels.format
-    behind = labels.blank | {i for i, found in labels.found.items() if found.format < number}
+    behind = labels.blank | {
+        i for i, found in labels.found.items() if labels.is_behind(found, number)
+    }
     behind.intersection_update(roster.up, roster.up if among is None else among)
     if not behind:
         return
@@ -30,15 +33,18 @@ def label_nodes(
     locations = "\n".join(node.location for node in roster.config.node)
     store = labels.store_id or checksum(locations.encode())
     replacements = set(labels.blank) if labels.store_id and m >= k else set()
+    upgraded = number >= 3 and (
+        labels.allow_flat_names if labels.found else any(roster.on_each(_may_be_older).values())
+    )
 
     def write(node: Node) -> Label:
         if node.index in replacements:
             node.write(REFILL_NOTE)
-        label = Label(format=number, store=store, node=node.index, k=k, m=m)
+        label = Label(format=number, store=store, node=node.index, k=k, m=m, upgraded=upgraded)
         node.write(LABEL, label.dump())
         return label
 
-    written = roster.on_each(write, behind)
+    written = roster.on_each(write, behind.difference(roster.down))
     # Two addresses of one empty bucket show only now, when one label replaces the other.
     for index, found in roster.on_each(read_label, written).items():
         if found is None:
@@ -55,3 +61,13 @@ def label_nodes(
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:
     roster.try_each(lambda node: node.delete(REFILL_NOTE), refilling(roster).intersection(complete))
+
+
+def _may_be_older(node: Node) -> bool:
+    """A store that has lost every label is not a new one."""
+    for tree in TREES:
+        page = node.list_page(tree)
+        names = (parse_name(listed.path) for listed in page.objects)
+        if page.next_token or any(name and is_flat(name.id) for name in names):
+            return True
+    return False

@@ -43,6 +43,10 @@ class Labels:
         return max((label.format for label in self.found.values()), default=FORMAT)
 
     @property
+    def allow_flat_names(self) -> bool:
+        return any(label.allows_flat_names for label in self.found.values())
+
+    @property
     def are_all_blank(self) -> bool:
         return len(self.blank) == len(self.config.node)
 
@@ -53,7 +57,10 @@ class Labels:
 
     def admits(self, index: int, label: Label) -> bool:
         """Whether a node that comes back with this label may take part as it is."""
-        return not self._fault(index, label, self.store_id) and label.format >= self.format
+        return not (self._fault(index, label, self.store_id) or self.is_behind(label, self.format))
+
+    def is_behind(self, label: Label, format: int) -> bool:
+        return label.format < format or label.allows_flat_names < self.allow_flat_names
 
     def _fault(self, index: int, label: Label, store: str | None) -> str | None:
         code = self.config.code
