@@ -11,7 +11,7 @@ from contextlib import closing
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from coopmsr_gateway._budget import Budget, slow_down
+from coopmsr_gateway._admission import MemoryQueue, slow_down
 from coopmsr_gateway._monitoring import Monitor, log, one_line
 from coopmsr_gateway._protocol.signature import Keys
 from coopmsr_gateway._service import Service, error_reply
@@ -38,8 +38,8 @@ def serve(
     """Serve the store until SIGINT or SIGTERM. Each request is logged to `coopmsr_gateway`."""
     if not (access_key and secret_key):
         raise ValueError("the gateway needs an access key and a secret key")
-    budget = Budget(memory)
-    monitor = Monitor(lambda: budget.used)
+    keys, memory_queue = Keys(access_key, secret_key), MemoryQueue(memory)
+    monitor = Monitor(lambda: memory_queue.used)
     with Store(config, notify=monitor.note_problem, serving=True) as store:
         try:
             next(store.ls(expected=1), None)  # A config that does not fit the nodes fails here.
@@ -47,7 +47,7 @@ def serve(
             log.warning("Warning: %s", one_line(str(error)))
 
         async def run() -> None:
-            with closing(Service(store, Keys(access_key, secret_key), budget, monitor)) as service:
+            with closing(Service(store, keys, memory_queue, monitor)) as service:
                 await _listen(service, host, port, tls, on_listening)
 
         asyncio.run(run())

@@ -10,11 +10,11 @@ from contextlib import ExitStack, closing
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from coopmsr_gateway._admission import MOST_WAIT, WORKERS, MemoryQueue, slow_down
 from coopmsr_gateway._api import routes
 from coopmsr_gateway._api.call import Call, Reply
 from coopmsr_gateway._api.catalog import Catalog
 from coopmsr_gateway._api.failures import explain
-from coopmsr_gateway._budget import MOST_WAIT, WORKERS, Budget, slow_down
 from coopmsr_gateway._monitoring import Monitor, Record, log
 from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
@@ -30,10 +30,12 @@ _HEALTH_SECONDS = 1.0
 
 
 class Service:
-    def __init__(self, store: Store, keys: Keys, budget: Budget, monitor: Monitor) -> None:
+    def __init__(
+        self, store: Store, keys: Keys, memory_queue: MemoryQueue, monitor: Monitor
+    ) -> None:
         self._store = store
         self._keys = keys
-        self._budget = budget
+        self._memory_queue = memory_queue
         self._monitor = monitor
         self._catalog = Catalog(store)
         self._workers = ThreadPoolExecutor(WORKERS)
@@ -81,12 +83,12 @@ class Service:
 
         def work() -> Reply:
             with ExitStack() as held:
-                context = (self._store, self._catalog, self._budget, held)
+                context = (self._store, self._catalog, self._memory_queue, held)
                 try:
                     return operation(Call(request, signer, exchange, *context))
                 except (S3Error, StoreError) as failure:
                     error = explain(failure)
-                    # Its traceback holds shards, which would outlive their place in the budget.
+                    # Its traceback holds shards, which would outlive the memory reserved for them.
                     traceback.clear_frames(failure.__traceback__)
             raise error
 

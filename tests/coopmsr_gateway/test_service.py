@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from coopmsr_cli._main import main
-from coopmsr_gateway import _budget
+from coopmsr_gateway import _admission
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_gateway._server import MOST_CONNECTIONS
 from tests.coopmsr_gateway.gateway import refused
@@ -104,12 +104,12 @@ def test_requests_beyond_the_memory_wait_and_small_ones_pass(new_gateway, site):
 
 
 def test_a_request_that_waits_too_long_is_told_to_slow_down(monkeypatch):
-    monkeypatch.setattr(_budget, "MOST_WAIT", 0.01)
-    budget = _budget.Budget(10 << 20)
-    with budget.hold(50 << 20), pytest.raises(S3Error, match="busy"), budget.hold(3 << 20):
+    monkeypatch.setattr(_admission, "MOST_WAIT", 0.01)
+    queue = _admission.MemoryQueue(10 << 20)
+    with queue.hold(50 << 20), pytest.raises(S3Error, match="busy"), queue.hold(3 << 20):
         pass
-    with budget.hold(5 << 20), budget.hold(5 << 20):
-        assert budget.used == 10 << 20
+    with queue.hold(5 << 20), queue.hold(5 << 20):
+        assert queue.used == 10 << 20
 
 
 def test_connections_beyond_the_limit_are_told_to_slow_down(gateway):

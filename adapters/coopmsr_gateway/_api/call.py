@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 from xml.etree.ElementTree import Element
 
+from coopmsr_gateway._admission import MemoryQueue
 from coopmsr_gateway._api.catalog import Catalog
-from coopmsr_gateway._budget import Budget
 from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_gateway._protocol.payload import Payload
@@ -46,7 +46,7 @@ class Call:
     wire: Wire
     store: Store
     catalog: Catalog
-    budget: Budget
+    memory_queue: MemoryQueue
     held: ExitStack
     """Closed when the call ends."""
 
@@ -57,7 +57,7 @@ class Call:
     def reserve(self, memory: int) -> None:
         """In place of any earlier amount, since calls that hold and wait can block each other."""
         self.held.close()
-        self.held.enter_context(self.budget.hold(memory))
+        self.held.enter_context(self.memory_queue.hold(memory))
 
     def payload(self, headers: Mapping[str, str] | None = None) -> Payload:
         return Payload(headers or self.request.headers, self.signer, self.wire.receive())

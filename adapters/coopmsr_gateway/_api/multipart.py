@@ -31,8 +31,8 @@ def create_multipart_upload(call: Call) -> Reply:
 
 def upload_part(call: Call) -> Reply:
     upload, number, sums = _upload(call), _part_number(call), dict[str, str]()
-    source = sources.from_body(call, sums)
-    part = upload.put_part(number, source.file, metadata=sums, md5=source.md5)
+    content = sources.from_body(call, sums)
+    part = upload.put_part(number, content.file, metadata=sums, md5=content.md5)
     return Reply(headers={"ETag": quoted(part.etag), **sums})
 
 
@@ -42,9 +42,9 @@ def upload_part_copy(call: Call) -> Reply:
     original = sources.find_original(call)
     span = copied_range(call.request.headers.get("x-amz-copy-source-range"), original.size)
     wanted = {checksums.header_of(algorithm)} if algorithm else set()
-    source = sources.from_original(call, original, span, wanted, sums)
-    part = upload.put_part(number, source.file, metadata=sums)
-    return xml_reply("CopyPartResult", _describe(part))
+    content = sources.from_original(call, original, span, wanted, sums)
+    part = upload.put_part(number, content.file, metadata=sums)
+    return xml_reply("CopyPartResult", _part_fields(part))
 
 
 def list_parts(call: Call) -> Reply:
@@ -59,7 +59,7 @@ def list_parts(call: Call) -> Reply:
         ("NextPartNumberMarker", shown[-1].number if shown else after),
         ("MaxParts", limit),
         ("IsTruncated", 0 < len(shown) < len(found)),
-        *(("Part", [("PartNumber", p.number), ("Size", p.size), *_describe(p)]) for p in shown),
+        *(("Part", [("PartNumber", p.number), ("Size", p.size), *_part_fields(p)]) for p in shown),
     ]
     return xml_reply("ListPartsResult", fields)
 
@@ -114,7 +114,7 @@ def _name(call: Call, upload: Upload) -> list[tuple[str, Any]]:
     return [("Bucket", call.request.bucket), ("Key", call.request.key), ("UploadId", upload.id)]
 
 
-def _describe(part: PartInfo) -> list[tuple[str, Any]]:
+def _part_fields(part: PartInfo) -> list[tuple[str, Any]]:
     sums = checksums.as_fields(part.metadata)
     return [("LastModified", part.modified), ("ETag", quoted(part.etag)), *sums]
 

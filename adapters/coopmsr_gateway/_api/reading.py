@@ -15,7 +15,7 @@ OVERRIDES = {f"response-{name}": name for name in metadata.STANDARD}
 _PIECE = 1 << 20
 
 
-class _Download:
+class _ObjectSender:
     """Holds the head back until bytes are verified, so that an early failure has its own status.
     A short body waits for the reply.
     """
@@ -26,7 +26,7 @@ class _Download:
         self._length = 0
 
     def select(self, info: ObjectInfo) -> tuple[int, int]:
-        self.reply, offset, self._length = _describe(self._call, info)
+        self.reply, offset, self._length = _head_and_span(self._call, info)
         self._call.reserve(self._call.store.memory_to_get(info, offset, self._length))
         return offset, self._length
 
@@ -39,14 +39,14 @@ class _Download:
 
 
 def get_object(call: Call) -> Reply:
-    download = _Download(call)
+    sender = _ObjectSender(call)
     with explaining_absence(call, call.request.bucket):
-        call.store.get(call.key, cast(BinaryIO, download), select=download.select)
-    return download.reply
+        call.store.get(call.key, cast(BinaryIO, sender), select=sender.select)
+    return sender.reply
 
 
 def head_object(call: Call) -> Reply:
-    return _describe(call, stat(call, call.request.bucket, call.request.key))[0]
+    return _head_and_span(call, stat(call, call.request.bucket, call.request.key))[0]
 
 
 def get_object_tagging(call: Call) -> Reply:
@@ -55,7 +55,7 @@ def get_object_tagging(call: Call) -> Reply:
     return xml_reply("Tagging", [("TagSet", "")])
 
 
-def _describe(call: Call, info: ObjectInfo) -> tuple[Reply, int, int]:
+def _head_and_span(call: Call, info: ObjectInfo) -> tuple[Reply, int, int]:
     """The reply without its body, and that body's offset and length."""
     asked, etag, modified = call.request.headers, etag_of(info), int(info.modified.timestamp())
     overrides = {OVERRIDES[name]: v for name, v in call.request.query.items() if name in OVERRIDES}

@@ -20,19 +20,19 @@ _PIECE = 1 << 20
 
 
 @dataclass
-class Source:
+class NewContent:
     file: BinaryIO
     md5: str | None
 
 
-def from_body(call: Call, metadata: dict[str, str]) -> Source:
+def from_body(call: Call, metadata: dict[str, str]) -> NewContent:
     """The body's checksums join the `metadata` when it ends."""
     payload = call.payload()
     if not call.request.headers.keys() & {"content-length", "transfer-encoding"}:
         raise S3Error("MissingContentLength", "The request needs a Content-Length.")
     pieces = payload.verified(MAX_BODY_SIZE, "EntityTooLarge", metadata)
     call.reserve(call.store.memory_to_put(payload.size))
-    return Source(cast(BinaryIO, Stream(pieces)), payload.md5)
+    return NewContent(cast(BinaryIO, Stream(pieces)), payload.md5)
 
 
 def find_original(call: Call) -> ObjectInfo:
@@ -68,7 +68,7 @@ def stat(call: Call, bucket: str, key: str) -> ObjectInfo:
 
 def from_original(
     call: Call, info: ObjectInfo, span: tuple[int, int], sums: set[str], metadata: dict[str, str]
-) -> Source:
+) -> NewContent:
     """The checksums with the headers `sums` join the `metadata` when it ends."""
     if span[1] > MAX_BODY_SIZE:
         raise S3Error("InvalidRequest", "One copy takes at most 5 GiB. Copy it in parts.")
@@ -76,16 +76,16 @@ def from_original(
 
     def pieces() -> Generator[bytes, None, None]:
         running = {name: checksums.Checksum(checksums.HEADERS[name]) for name in sums}
-        for piece in _download(call, info, *span):
+        for piece in _stream_original(call, info, *span):
             for checksum in running.values():
                 checksum.update(piece)
             yield piece
         metadata.update({name: str(checksum) for name, checksum in running.items()})
 
-    return Source(cast(BinaryIO, Stream(call.held.enter_context(closing(pieces())))), None)
+    return NewContent(cast(BinaryIO, Stream(call.held.enter_context(closing(pieces())))), None)
 
 
-def _download(call: Call, info: ObjectInfo, offset: int, length: int) -> Iterator[bytes]:
+def _stream_original(call: Call, info: ObjectInfo, offset: int, length: int) -> Iterator[bytes]:
     """A get pushes and a put pulls, so a pipe stands between them."""
     read_end, write_end = os.pipe()
 

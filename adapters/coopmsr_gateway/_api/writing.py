@@ -17,9 +17,9 @@ _DELETIONS_AT_ONCE = 8
 
 def put_object(call: Call) -> Reply:
     key, stored = call.key, metadata.from_headers(call.request.headers)
-    source = sources.from_body(call, stored)
+    content = sources.from_body(call, stored)
     call.catalog.require(call.request.bucket, to_change=True)
-    receipt = call.store.put(source.file, key, metadata=stored, md5=source.md5)
+    receipt = call.store.put(content.file, key, metadata=stored, md5=content.md5)
     return Reply(headers={"ETag": quoted(receipt.etag), **checksums.as_headers(stored)})
 
 
@@ -40,8 +40,8 @@ def copy_object(call: Call) -> Reply:
     sums = (
         {checksums.header_of(algorithm)} if algorithm else set(checksums.among(original.metadata))
     )
-    source = sources.from_original(call, original, (0, original.size), sums, stored)
-    receipt = call.store.put(source.file, key, metadata=stored)
+    content = sources.from_original(call, original, (0, original.size), sums, stored)
+    receipt = call.store.put(content.file, key, metadata=stored)
     fields = [("LastModified", datetime.now(timezone.utc)), ("ETag", quoted(receipt.etag))]
     return xml_reply("CopyObjectResult", [*fields, *checksums.as_fields(stored)])
 

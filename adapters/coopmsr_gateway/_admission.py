@@ -17,7 +17,7 @@ def slow_down() -> S3Error:
     return S3Error("SlowDown", "The gateway is busy. Try again.", {"Retry-After": "1"})
 
 
-class Budget:
+class MemoryQueue:
     """Admits calls in order of arrival. One that needs more than the limit runs alone."""
 
     def __init__(self, limit: int) -> None:
