@@ -13,7 +13,7 @@ from coopmsr_gateway._protocol import checksums
 from coopmsr_gateway._protocol.conditions import is_modified
 from coopmsr_gateway._protocol.errors import S3Error, not_implemented
 from coopmsr_gateway._protocol.payload import Stream
-from coopmsr_gateway._protocol.request import unquote
+from coopmsr_gateway._protocol.request import unquote_plus
 from coopmsr_s3 import NotFoundError, ObjectInfo
 
 _PIECE = 1 << 20
@@ -40,7 +40,7 @@ def find_original(call: Call) -> ObjectInfo:
     path, _, query = call.request.headers["x-amz-copy-source"].partition("?")
     if query not in ("", "versionId=null"):
         raise not_implemented("copying a version")
-    bucket, _, key = unquote(path).removeprefix("/").partition("/")
+    bucket, _, key = unquote_plus(path).removeprefix("/").partition("/")
     if not (bucket and key):
         raise S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY.")
     info = stat(call, bucket, key)

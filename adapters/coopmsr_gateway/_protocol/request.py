@@ -44,17 +44,22 @@ def parse_request(method: str, target: str, fields: Iterable[tuple[bytes, bytes]
     if not raw_path.startswith("/"):
         raise S3Error("InvalidURI", "The path must start with a slash.")
     query: dict[str, str] = {}
-    for pair in filter(None, raw_query.replace("+", " ").split("&")):
-        name, value = map(unquote, pair.partition("=")[::2])
+    for pair in filter(None, raw_query.split("&")):
+        name, value = map(unquote_plus, pair.partition("=")[::2])
         if name in query:
             raise S3Error("InvalidArgument", f"The parameter {name!r} is given twice.")
         query[name] = value
     sent = _join_headers(fields)
     hoisted = {name.lower(): query[name] for name in query if name.lower().startswith("x-amz-")}
-    return Request(method, raw_path, unquote(raw_path), query, sent, sent | hoisted)
+    return Request(method, raw_path, _unquote(raw_path), query, sent, sent | hoisted)
 
 
-def unquote(text: str) -> str:
+def unquote_plus(text: str) -> str:
+    """For a query or a copy's source, where a space may be written as `+`."""
+    return _unquote(text.replace("+", " "))
+
+
+def _unquote(text: str) -> str:
     try:
         return unquote_to_bytes(text.encode(errors="surrogateescape")).decode()
     except UnicodeError:

@@ -1,6 +1,7 @@
 """Objects: metadata, ranges, conditions, copies and deletion."""
 
 from datetime import timedelta
+from hashlib import md5
 from io import BytesIO
 
 from tests.coopmsr_gateway.gateway import refused
@@ -35,6 +36,17 @@ def test_headers_come_back_and_copies_keep_or_replace_them(gateway):
     assert (head["Metadata"], head["ContentType"]) == ({"new": "1"}, "binary/octet-stream")
     assert gateway.get("a é?+") == gateway.get("b") == DATA
     assert gateway.s3.get_object_tagging(Bucket="bucket", Key="b")["TagSet"] == []
+
+
+def test_a_plus_in_the_source_of_a_copy_is_a_space(gateway):
+    gateway.put("a b", b"space")
+    gateway.put("a+b", b"plus")
+    upload = gateway.s3.create_multipart_upload(Bucket="bucket", Key="c")["UploadId"]
+    for source, data in [("a+b", b"space"), ("a%20b", b"space"), ("a%2Bb", b"plus")]:
+        for target in ("/bucket/c", f"/bucket/c?partNumber=1&uploadId={upload}"):
+            answer = gateway.send("PUT", target, headers={"x-amz-copy-source": f"bucket/{source}"})
+            assert md5(data).hexdigest().encode() in answer.body
+        assert gateway.get("c") == data
 
 
 def test_ranges_and_conditions(gateway):
