@@ -1,49 +1,21 @@
-"""Chooses the operation, and refuses whatever it would otherwise have to ignore."""
+"""Chooses the operation, and refuses the parameters and promises that it cannot honour."""
 
 from collections.abc import Collection
 from typing import NamedTuple
 
 from coopmsr_gateway._api import buckets, listing, multipart, reading, writing
 from coopmsr_gateway._api.call import Operation
-from coopmsr_gateway._protocol import checksums, metadata
+from coopmsr_gateway._api.promises import is_a_promise
+from coopmsr_gateway._protocol import checksums
 from coopmsr_gateway._protocol.conditions import CONDITIONS
 from coopmsr_gateway._protocol.errors import not_implemented
 from coopmsr_gateway._protocol.request import Request
-from coopmsr_gateway._protocol.signature import QUERY_FIELDS
 
 _COPY_SOURCE = "x-amz-copy-source"
 _COPY = (_COPY_SOURCE, *(f"{_COPY_SOURCE}-{condition}" for condition in CONDITIONS))
-_READ = (*CONDITIONS, "if-range", "range")
-_BODY = (
-    *checksums.HEADERS,
-    checksums.ALGORITHM,
-    "x-amz-decoded-content-length",
-    "x-amz-sdk-checksum-algorithm",
-    "x-amz-trailer",
-)
+_BODY = (*checksums.HEADERS, checksums.ALGORITHM)
 _LIST = ("prefix", "delimiter", "encoding-type")
 _PAGING = ("list-type", "max-keys", "marker", "start-after", "continuation-token", "fetch-owner")
-
-_PROMISE_NOTHING = {
-    *(f"x-amz-{name.lower()}" for name in QUERY_FIELDS),
-    "x-amz-api-version",
-    "x-amz-checksum-mode",
-    "x-amz-content-sha256",
-    "x-amz-optional-object-attributes",
-    "x-amz-request-payer",
-    "x-amz-security-token",
-    "x-amz-te",
-    "x-amz-user-agent",
-}
-_ALREADY_SO = {
-    "x-amz-acl": ("", "private", "bucket-owner-full-control", "bucket-owner-read"),
-    "x-amz-bucket-object-lock-enabled": ("false",),
-    "x-amz-metadata-directive": ("copy", "replace"),
-    "x-amz-object-ownership": ("bucketownerenforced",),
-    "x-amz-storage-class": ("", "standard"),
-    "x-amz-tagging": ("",),
-    "x-amz-tagging-directive": ("copy", "replace"),
-}
 
 
 class _Route(NamedTuple):
@@ -52,6 +24,7 @@ class _Route(NamedTuple):
     """The parameters and headers that choose it."""
     parameters: Collection[str] = ()
     headers: Collection[str] = ()
+    """The promises that it keeps."""
 
 
 _PART = ("uploadId", "partNumber")
@@ -76,9 +49,9 @@ _ROUTES = {
     ("GET", "object"): [
         _Route(multipart.list_parts, ["uploadId"], ("max-parts", "part-number-marker")),
         _Route(reading.get_object_tagging, ["tagging"]),
-        _Route(reading.get_object, (), reading.OVERRIDES, _READ),
+        _Route(reading.get_object, (), reading.OVERRIDES, CONDITIONS),
     ],
-    ("HEAD", "object"): [_Route(reading.head_object, (), reading.OVERRIDES, _READ)],
+    ("HEAD", "object"): [_Route(reading.head_object, (), reading.OVERRIDES, CONDITIONS)],
     ("PUT", "object"): [
         _Route(
             multipart.upload_part_copy,
@@ -89,7 +62,7 @@ _ROUTES = {
         _Route(
             writing.copy_object,
             [_COPY_SOURCE],
-            headers=(*_COPY, checksums.ALGORITHM, "x-amz-metadata-directive"),
+            headers=(*_COPY, checksums.ALGORITHM),
         ),
         _Route(writing.put_object, headers=_BODY),
     ],
@@ -123,14 +96,6 @@ def choose(request: Request) -> Operation:
         if not (is_known or (name, value) == ("versionId", "null")):
             raise not_implemented(f"the parameter {name!r} here")
     for name, value in request.headers.items():
-        if _is_a_promise(name, value) and name not in route.headers:
+        if is_a_promise(name, value) and name not in route.headers:
             raise not_implemented(f"the header {name!r} here, or not with this value")
     return route.operation
-
-
-def _is_a_promise(name: str, value: str) -> bool:
-    if name in _PROMISE_NOTHING or metadata.is_kept(name):
-        return False
-    if name in _ALREADY_SO:
-        return value.lower() not in _ALREADY_SO[name]
-    return name.startswith("x-amz-") or name in (*CONDITIONS, "content-range")

@@ -14,9 +14,9 @@ from coopmsr_gateway._protocol.request import Request
 
 UNSIGNED = "UNSIGNED-PAYLOAD"
 EMPTY_HASH = hashlib.sha256().hexdigest()
-QUERY_FIELDS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 
 _ALGORITHM = "AWS4-HMAC-SHA256"
+_QUERY_FIELDS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 _MOST_SKEW = 15 * 60
 _LONGEST_LIFE = 7 * 86400
 _STAMP = "%Y%m%dT%H%M%SZ"
@@ -127,10 +127,10 @@ def _from_header(request: Request, header: str, now: float) -> _Claim:
 
 def _from_query(request: Request, now: float) -> _Claim:
     malformed = "AuthorizationQueryParametersError"
-    if missing := [name for name in QUERY_FIELDS if f"X-Amz-{name}" not in request.query]:
+    if missing := [name for name in _QUERY_FIELDS if f"X-Amz-{name}" not in request.query]:
         raise S3Error(malformed, f"The URL lacks X-Amz-{missing[0]}.")
     algorithm, credential, date, life, signed_headers, signature = (
-        request.query[f"X-Amz-{name}"] for name in QUERY_FIELDS
+        request.query[f"X-Amz-{name}"] for name in _QUERY_FIELDS
     )
     if algorithm != _ALGORITHM:
         raise not_implemented(f"signatures other than {_ALGORITHM}")
