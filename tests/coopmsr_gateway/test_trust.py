@@ -106,3 +106,30 @@ def test_a_body_that_is_wrong_or_cut_short_leaves_the_old_object(gateway, stripe
     assert gateway.get("a") == b"old"
     assert gateway.send("PUT", "/bucket/a", framed(b"new"), TRAILED).status == 200
     assert (gateway.get("a"), gateway.head("a")["ContentEncoding"]) == (b"new", "gzip")
+
+
+def test_xml_that_would_swell_in_memory_is_refused_by_each_operation(gateway):
+    def numbered(pattern, count):
+        return "".join(map(pattern.format, range(count)))
+
+    upload = gateway.s3.create_multipart_upload(Bucket="bucket", Key="a")["UploadId"]
+    for method, target, root in [
+        ("POST", "/bucket?delete", "Delete"),
+        ("POST", f"/bucket/a?uploadId={upload}", "CompleteMultipartUpload"),
+        ("PUT", "/other", "CreateBucketConfiguration"),
+    ]:
+        for cause, start in [
+            ("too long", f'<{root} xmlns="{"x" * 100_000}">{numbered("<t{}/>", 3000)}'),
+            ("too long", f"<{root}" + numbered(' a{}=""', 50_000) + ">"),
+            ("100 names", f'<{root} xmlns="{"x" * 10_000}">{numbered("<t{}/>", 3000)}'),
+            ("100 names", f"<{root}>" + numbered('<t a{}=""/>', 3000)),
+            ("100,000 elements", f"<{root}>{'<t/>' * 100_000}"),
+            ("deep", f"<{root}>{'<t>' * 9}{'</t>' * 9}"),
+            ("1,024 characters", f"<{root}><Object><Key>{'>' * 1025}</Key></Object>"),
+            ("DTD", f'<!DOCTYPE a [<!ENTITY b "c">]><{root}>&b;'),
+            ("well-formed", f'<?xml version="1.0" encoding="nonsense"?><{root}>'),
+        ]:
+            answer = gateway.send(method, target, f"{start}</{root}>".encode())
+            assert (answer.status, answer.code) == (400, "MalformedXML")
+            assert cause.encode() in answer.body
+        assert b"its root must be" in gateway.send(method, target, b"<Other/>").body

@@ -73,19 +73,11 @@ def test_text_survives_xml_or_is_visibly_replaced(data, text):
         xml.texts(xml.read(mangled(data, written, st.binary(max_size=3)), "Delete"))
 
 
-@pytest.mark.parametrize(
-    "body",
-    [
-        b'<!DOCTYPE a [<!ENTITY b "c">]><Delete>&b;</Delete>',
-        b'<?xml version="1.0" encoding="nonsense"?><Delete/>',
-        b"<Delete>" + b"<a/>" * 300_000 + b"</Delete>",
-        b"<Other/>",
-    ],
-    ids=range(4),
-)
-def test_xml_that_is_refused(body):
-    with pytest.raises(S3Error, match="XML is refused"):
-        xml.read(body, "Delete")
+def test_the_longest_list_of_parts_is_read_whatever_its_prefix():
+    part = b"<s:Part><s:PartNumber>1</s:PartNumber><s:ETag>&quot;e&quot;</s:ETag></s:Part>\n"
+    tree = xml.read(b'<s:List xmlns:s="s3">%s</s:List>' % (part * 10_000), "List")
+    fields = [xml.texts(element) for element in tree.findall("Part")]
+    assert fields == [{"PartNumber": "1", "ETag": '"e"'}] * 10_000
 
 
 @seeded
