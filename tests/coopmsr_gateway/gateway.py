@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import boto3
 import pytest
-from botocore.auth import SigV4Auth
+from botocore.auth import S3SigV4QueryAuth, SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.credentials import Credentials
@@ -103,6 +103,11 @@ class Gateway:
         request = AWSRequest(method, self.endpoint + target, headers)
         _PathAsGiven(Credentials(ACCESS, SECRET), "s3", "mars-1").add_auth(request)
         return dict(request.headers)
+
+    def presign(self, method, target, headers=()):
+        request = AWSRequest(method, self.endpoint + target, dict(headers))
+        S3SigV4QueryAuth(Credentials(ACCESS, SECRET), "s3", "mars-1").add_auth(request)
+        return request.url.removeprefix(self.endpoint)
 
     def connect(self):
         return closing(http.client.HTTPConnection(self.host, timeout=120))

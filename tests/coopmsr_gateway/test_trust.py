@@ -65,6 +65,22 @@ def test_signatures(gateway):
     assert get[-64:] not in gateway.log
 
 
+def test_a_presigned_length_cannot_be_voided_by_an_unsigned_payload_mode(gateway):
+    upload = gateway.s3.create_multipart_upload(Bucket="bucket", Key="a")["UploadId"]
+    body = framed(b"0123456789", b"")
+    for target in ("/bucket/a", f"/bucket/a?partNumber=1&uploadId={upload}"):
+        url = gateway.presign("PUT", target, {"Content-Length": str(len(body))})
+        for mode, code in [
+            ("STREAMING-UNSIGNED-PAYLOAD-TRAILER", "AccessDenied"),
+            ("STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "AccessDenied"),
+            ("0" * 64, "XAmzContentSHA256Mismatch"),
+            ("UNSIGNED-PAYLOAD", ""),
+        ]:
+            headers = {"x-amz-content-sha256": mode}
+            assert gateway.send("PUT", url, body, headers, signed=False).code == code
+    assert gateway.get("a") == body
+
+
 def test_the_body_is_asked_for_only_once_the_request_is_accepted(gateway):
     expecting = {"Expect": "100-continue", "Content-Length": "0"}
     with open_put(gateway, gateway.sign("PUT", "/bucket/a") | expecting) as connection:

@@ -101,10 +101,18 @@ def authenticate(request: Request, keys: Keys, now: float) -> Signer:
         for path in paths
     ):
         raise S3Error("SignatureDoesNotMatch", "The signature is wrong. Check the secret key.")
-    binding = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
-    if unsigned := binding - {"x-amz-content-sha256", *claim.signed_headers.split(";")}:
+    if unsigned := _must_be_signed(request, claim).difference(claim.signed_headers.split(";")):
         raise S3Error("AccessDenied", f"The header {min(unsigned)} must be signed.")
     return signer
+
+
+def _must_be_signed(request: Request, claim: _Claim) -> set[str]:
+    names = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
+    # A hash only adds a check. Chunks change which bytes count, and so void a signed length.
+    mode = request.sent_headers.get("x-amz-content-sha256", "")
+    if mode == claim.payload or not mode.startswith("STREAMING-"):
+        names.discard("x-amz-content-sha256")
+    return names
 
 
 def _from_header(request: Request, header: str, now: float) -> _Claim:
