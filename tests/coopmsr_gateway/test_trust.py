@@ -4,6 +4,7 @@ import base64
 import hashlib
 import socket
 import zlib
+from urllib.parse import quote
 
 import pytest
 
@@ -79,6 +80,23 @@ def test_a_presigned_length_cannot_be_voided_by_an_unsigned_payload_mode(gateway
             headers = {"x-amz-content-sha256": mode}
             assert gateway.send("PUT", url, body, headers, signed=False).code == code
     assert gateway.get("a") == body
+
+
+def test_a_checksum_in_a_url_is_verified_unless_it_is_that_of_no_body(gateway):
+    def put(target, algorithm, digest):
+        value = quote(base64.b64encode(digest), safe="")
+        query = f"x-amz-checksum-{algorithm}={value}"
+        query += f"&x-amz-sdk-checksum-algorithm={algorithm.upper()}"
+        return gateway.send("PUT", gateway.presign("PUT", target + query), b"new", signed=False)
+
+    upload = gateway.s3.create_multipart_upload(Bucket="bucket", Key="a")["UploadId"]
+    for target in ("/bucket/a?", f"/bucket/a?partNumber=1&uploadId={upload}&"):
+        assert put(target, "sha256", hashlib.sha256().digest()).status == 200
+        assert put(target, "crc32", bytes(4)).headers["x-amz-checksum-crc32"] == CRC.decode()
+        assert put(target, "crc32", b"else").code == "BadDigest"
+    in_a_header = {"x-amz-checksum-crc32": "AAAAAA=="}
+    assert gateway.send("PUT", "/bucket/a", b"other", in_a_header).code == "BadDigest"
+    assert gateway.get("a", ChecksumMode="ENABLED") == b"new"
 
 
 def test_the_body_is_asked_for_only_once_the_request_is_accepted(gateway):

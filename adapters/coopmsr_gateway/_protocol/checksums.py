@@ -51,6 +51,10 @@ def element_of(header: str) -> str:
     return f"Checksum{HEADERS[header].upper()}"
 
 
+def is_of_nothing(header: str, value: str) -> bool:
+    return header in HEADERS and value == str(Checksum(HEADERS[header]))
+
+
 def decode(text: str, size: int) -> bytes | None:
     try:
         digest = base64.b64decode(text, validate=True)

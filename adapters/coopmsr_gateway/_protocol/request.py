@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes
 
+from coopmsr_gateway._protocol import checksums
 from coopmsr_gateway._protocol.errors import S3Error
 
 MAX_HEADERS_SIZE = 16 << 10
@@ -50,8 +51,7 @@ def parse_request(method: str, target: str, fields: Iterable[tuple[bytes, bytes]
             raise S3Error("InvalidArgument", f"The parameter {name!r} is given twice.")
         query[name] = value
     sent = _join_headers(fields)
-    hoisted = {name.lower(): query[name] for name in query if name.lower().startswith("x-amz-")}
-    return Request(method, raw_path, _unquote(raw_path), query, sent, sent | hoisted)
+    return Request(method, raw_path, _unquote(raw_path), query, sent, sent | _headers_in(query))
 
 
 def unquote_plus(text: str) -> str:
@@ -70,6 +70,12 @@ def parse_number(text: str, name: str) -> int:
     if not _NUMBER.fullmatch(text):
         raise S3Error("InvalidArgument", f"{name} must be a whole number that is not negative.")
     return int(text)
+
+
+def _headers_in(query: dict[str, str]) -> dict[str, str]:
+    """AWS's JavaScript SDK presigns with the checksum of the body that it has, which is none."""
+    found = {name.lower(): query[name] for name in query if name.lower().startswith("x-amz-")}
+    return {name: v for name, v in found.items() if not checksums.is_of_nothing(name, v)}
 
 
 def _join_headers(fields: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
