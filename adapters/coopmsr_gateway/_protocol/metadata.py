@@ -1,9 +1,9 @@
 """The headers that are stored with an object, under their own names."""
 
-import base64
 import re
 from collections.abc import Mapping
 
+from coopmsr_gateway._protocol import encoded_words
 from coopmsr_gateway._protocol.errors import S3Error
 
 MAX_USER_METADATA = 2048
@@ -24,7 +24,7 @@ _NOT_UTF8 = re.compile("[\ud800-\udfff]")
 
 
 def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
-    found = {name: value for name, value in headers.items() if is_kept(name)}
+    found = {name: _as_text(name, value) for name, value in headers.items() if is_kept(name)}
     if "aws-chunked" in found.get("content-encoding", ""):  # That was only how it travelled.
         codings = [c.strip() for c in found.pop("content-encoding").split(",")]
         if rest := [coding for coding in codings if coding != "aws-chunked"]:
@@ -43,8 +43,8 @@ def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
 def to_headers(metadata: Mapping[str, str]) -> dict[str, str]:
     """Any program may have stored these, so only what is safe in a header goes into one."""
     return {
-        name.title() if name in STANDARD else name: _encoded_word(v) if _CONTROL.search(v) else v
-        for name, v in metadata.items()
+        name.title() if name in STANDARD else name: _as_header(name, value)
+        for name, value in metadata.items()
         if is_kept(name) and _TOKEN.fullmatch(name)
     }
 
@@ -53,5 +53,15 @@ def is_kept(name: str) -> bool:
     return name in STANDARD or name.startswith(USER_PREFIX)
 
 
-def _encoded_word(text: str) -> str:
-    return f"=?UTF-8?B?{base64.b64encode(text.encode()).decode()}?="
+def _as_text(name: str, value: str) -> str:
+    if name in STANDARD:
+        return value
+    if _NOT_UTF8.search(value):
+        value = value.encode(errors="surrogateescape").decode("latin-1")
+    return encoded_words.decode(value)
+
+
+def _as_header(name: str, text: str) -> str:
+    """A standard header has its own syntax, in which a browser would not expect an encoded word."""
+    survives = name in STANDARD or (text.isascii() and text == text.strip())
+    return text if survives and not _CONTROL.search(text) else encoded_words.encode(text)

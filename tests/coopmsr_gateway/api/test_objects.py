@@ -97,6 +97,35 @@ def test_keys_and_metadata_stay_text(gateway, site):
     assert answer.headers["x-amz-meta-a"].startswith("=?UTF-8?B?")
 
 
+def test_metadata_beyond_ascii_is_stored_as_text_and_returned_in_encoded_words(gateway, site):
+    acute = "=?UTF-8?B?w6k=?="
+    twice = "=?UTF-8?Q?=3D=3FUTF-8=3FB=3Fw6k=3D=3F=3D?="
+    cases = [  # What is sent, stored and returned.
+        (acute, "é", acute),
+        ("=?iso-8859-1?q?=E9?=", "é", acute),
+        ("=?utf-8?Q?a_?= =?UTF-8?B?w6k=?= b", "a é b", "=?UTF-8?B?YSDDqSBi?="),
+        ("=?UTF-8?Q?plain?=", "plain", "plain"),
+        ("=?UTF-8?Q?_a?=", " a", "=?UTF-8?B?IGE=?="),
+        *([kept] * 3 for kept in ("=?UTF-8?B?/w==?=", "=?UTF-8?Q?=zz?=", "=?x?Q?a?=", twice)),
+    ]
+    sent, stored, returned = (
+        {str(n): v for n, v in enumerate(c)} for c in zip(*cases, strict=True)
+    )
+    gateway.put("a", Metadata=sent)
+    assert {n: site.store.stat("bucket/a").metadata[f"x-amz-meta-{n}"] for n in sent} == stored
+    gateway.s3.copy_object(Bucket="bucket", Key="b", CopySource="bucket/a")
+    assert gateway.head("a")["Metadata"] == gateway.head("b")["Metadata"] == returned
+
+    raw = {"x-amz-meta-a": "é", "Content-Disposition": "inline; filename=é"}
+    in_utf8 = {name: v.encode() for name, v in gateway.sign("PUT", "/bucket/raw", b"", raw).items()}
+    gateway.send("PUT", "/bucket/raw", b"", in_utf8, signed=False)
+    gateway.send("PUT", gateway.presign("PUT", "/bucket/url?x-amz-meta-a=%C3%A9"), signed=False)
+    site.store.put(BytesIO(), "bucket/stored", metadata={"x-amz-meta-a": "é"})
+    for key in ("raw", "url", "stored"):
+        assert gateway.s3.get_object(Bucket="bucket", Key=key)["Metadata"] == {"a": acute}
+    assert gateway.head("raw")["ContentDisposition"].encode("latin-1").decode().endswith("=é")
+
+
 def test_what_is_absent_or_too_large(gateway):
     with refused("NoSuchKey"):
         gateway.get("a")

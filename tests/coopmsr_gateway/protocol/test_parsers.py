@@ -108,3 +108,16 @@ def test_any_request_gives_safe_headers_or_an_error(target, name, value):
         assert request.path.encode().startswith(b"/")
         for pair in metadata.to_headers(metadata.from_headers(request.headers)).items():
             assert not set(b"\r\n\0") & set(": ".join(pair).encode())
+
+
+@seeded
+@given(st.text(max_size=50).filter(lambda text: "=?" not in text))
+def test_any_text_survives_as_metadata(text):
+    headers = metadata.to_headers({"x-amz-meta-a": text})
+    assert headers["x-amz-meta-a"].isascii()
+    assert metadata.from_headers(headers) == {"x-amz-meta-a": text}
+
+
+def test_metadata_that_is_not_utf8_is_latin_1():
+    request = parse_request("PUT", "/", [(b"x-amz-meta-a", b"caf\xe9")])
+    assert metadata.from_headers(request.headers) == {"x-amz-meta-a": "café"}
