@@ -44,6 +44,11 @@ class Record:
     error: str = ""
     is_broken: bool = False
 
+    @property
+    def headers(self) -> dict[str, str]:
+        """Those that every answer has."""
+        return {"x-amz-request-id": self.id, "Server": "coopmsr"}
+
 
 class Monitor:
     def __init__(self, reserved_memory: Callable[[], float]) -> None:
@@ -55,6 +60,7 @@ class Monitor:
 
         self._requests = counter("requests", "Requests answered.", "operation", "status")
         self._broken = counter("broken_downloads", "Downloads that ended midway.")
+        self.refused_connections = counter("refused_connections", "Connections beyond the limit.")
         self._received = counter("received_bytes", "Bytes of request bodies.")
         self._sent = counter("sent_bytes", "Bytes of response bodies.")
         self._problems = counter("store_problems", "Trouble that requests met on nodes.", "kind")

@@ -14,9 +14,9 @@ from coopmsr_gateway._admission import MOST_WAIT, WORKERS, MemoryQueue, slow_dow
 from coopmsr_gateway._api import routes
 from coopmsr_gateway._api.call import Call, Reply
 from coopmsr_gateway._api.catalog import Catalog
-from coopmsr_gateway._api.failures import explain
+from coopmsr_gateway._api.failures import error_reply, explain
+from coopmsr_gateway._connection import Connection
 from coopmsr_gateway._monitoring import Monitor, Record, log
-from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_gateway._protocol.request import parse_request
 from coopmsr_gateway._protocol.signature import Keys, authenticate
@@ -46,28 +46,28 @@ class Service:
     def close(self) -> None:
         self._workers.shutdown(wait=False)
 
-    async def handle(self, sent: web.BaseRequest) -> web.StreamResponse:
+    async def handle(self, sent: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         record = Record(sent.remote, sent.method, sent.raw_path)
-        exchange = Exchange(sent, {"x-amz-request-id": record.id, "Server": "coopmsr"})
-        try:
-            with self._monitor.active.track_inprogress(), closing(exchange):
+        exchange = Exchange(sent, record.headers)
+        with self._monitor.active.track_inprogress(), closing(exchange):
+            try:
                 reply = await self._answer(sent, exchange, record)
-        except Exception as failure:
-            error = _as_s3_error(failure)
-            record.error = f"{error.code}: {error}"
-            reply = error_reply(error, record.id)
-        if (response := exchange.streaming) is None:
-            response = exchange.respond(reply)
-        elif record.error:
-            record.is_broken = True
-            exchange.break_off()
-        record.status, record.received, record.sent = (
-            response.status,
-            exchange.received,
-            exchange.sent,
-        )
+            except Exception as failure:
+                error = _as_s3_error(failure)
+                record.error = f"{error.code}: {error}"
+                reply = error_reply(error, record.id)
+                record.is_broken = exchange.is_sending_object
+            try:
+                await exchange.finish(reply)
+            except S3Error as error:
+                record.error, record.is_broken = record.error or f"{error.code}: {error}", True
+        if record.is_broken:
+            connection.break_off()
+        assert exchange.response is not None
+        record.status = (exchange.response if exchange.is_sending_object else reply).status
+        record.received, record.sent = exchange.received, exchange.sent
         self._monitor.note_request(record)
-        return response
+        return exchange.response
 
     async def _answer(self, sent: web.BaseRequest, exchange: Exchange, record: Record) -> Reply:
         request = parse_request(sent.method, sent.raw_path, sent.raw_headers)
@@ -122,14 +122,6 @@ class Service:
         if not self._health or (self._health.done() and time.monotonic() > self._health_expires):
             self._health = asyncio.get_running_loop().run_in_executor(None, look)
         return await asyncio.shield(self._health)
-
-
-def error_reply(error: S3Error, request_id: str | None = None) -> Reply:
-    if error.status == 304:  # A cache would take a content type for the object's.
-        return Reply(error.status, error.headers)
-    fields = [("Code", error.code), ("Message", str(error)), ("RequestId", request_id)]
-    headers = {"Content-Type": "application/xml", **error.headers}
-    return Reply(error.status, headers, xml.write("Error", fields))
 
 
 def _as_s3_error(failure: Exception) -> S3Error:

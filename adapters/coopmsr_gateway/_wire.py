@@ -1,29 +1,32 @@
-"""One exchange of aiohttp's, for use from a worker's thread."""
+"""One exchange of aiohttp's. `receive` and `send` are for a worker's thread."""
 
 import asyncio
 import socket
 from collections.abc import Coroutine, Iterator
 from concurrent.futures import wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from coopmsr_gateway._api.call import Reply
+from coopmsr_gateway._connection import SEND_SECONDS
 from coopmsr_gateway._protocol.errors import S3Error
 
 R = TypeVar("R")
 
 _STALL_SECONDS = 30.0
-_SEND_SECONDS = 60.0  # For each piece.
 _PIECE = 1 << 20
+_SLICE = 256 << 10  # Of a piece. The transport keeps a copy of what the client has yet to take.
 
 
 class Exchange:
     def __init__(self, request: web.BaseRequest, common_headers: dict[str, str]) -> None:
         self.received = 0
         self.sent = 0
-        self.streaming: web.StreamResponse | None = None
+        self.response: web.StreamResponse | None = None
+        self.is_sending_object = False
         self._request = request
         self._common_headers = common_headers
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
@@ -40,32 +43,30 @@ class Exchange:
             raise S3Error("IncompleteBody", "The body was cut short.") from None
 
     def send(self, head: Reply, piece: bytes | memoryview) -> None:
-        try:
+        self.is_sending_object = True
+        with _explaining_a_stall():
             if self._socket:
                 self._socket.sendall(piece)
+                self.sent += len(piece)
             else:
-                self._run(asyncio.wait_for(self._send(head, piece), _SEND_SECONDS))
-            self.sent += len(piece)
-        except (asyncio.TimeoutError, OSError):
-            raise S3Error("RequestTimeout", "The client stopped reading.") from None
+                self._run(self._send_object(head, piece))
 
-    def respond(self, reply: Reply) -> web.StreamResponse:
+    async def finish(self, reply: Reply) -> None:
+        """Sends what is left of the answer. A short one is left to aiohttp, as the `response`."""
+        if self.is_sending_object:
+            return
         body = None if self._request.method == "HEAD" else reply.body
-        self.sent = len(body or b"")
-        response = web.Response(
-            status=reply.status, headers=reply.headers | self._common_headers, body=body
-        )
-        if self._awaits_continue or not self._request.content.is_eof():
-            response.force_close()  # What comes next could be this body, or another request.
-        return response
+        if body and len(body) > _SLICE:
+            head = Reply(reply.status, {**reply.headers, "Content-Length": str(len(body))})
+            with _explaining_a_stall():
+                await self._write(head, body)
+        else:
+            self.sent = len(body or b"")
+            self._begin(web.Response(body=body), reply)
 
     def close(self) -> None:
         if self._socket:
             self._socket.close()
-
-    def break_off(self) -> None:
-        if transport := self._request.transport:
-            transport.abort()
 
     def _run(self, work: Coroutine[Any, Any, R]) -> R:
         running = asyncio.run_coroutine_threadsafe(work, self._loop)
@@ -91,14 +92,41 @@ class Exchange:
             raise error
         return pieces
 
-    async def _send(self, head: Reply, piece: bytes | memoryview) -> None:
-        if self.streaming is None:
-            headers = head.headers | self._common_headers
-            self.streaming = web.StreamResponse(status=head.status, headers=headers)
-            await self.streaming.prepare(self._request)
-        await self.streaming.write(piece)
+    async def _send_object(self, head: Reply, piece: bytes | memoryview) -> None:
+        await self._write(head, piece)
         transport = self._request.transport
         if transport and not (self._request.secure or transport.get_write_buffer_size()):
             # The rest needs no framing, and the worker can send it without a copy.
             self._socket = transport.get_extra_info("socket").dup()
-            self._socket.settimeout(_SEND_SECONDS)
+            self._socket.settimeout(SEND_SECONDS)
+
+    async def _write(self, head: Reply, data: bytes | memoryview) -> None:
+        """The `head` goes first, unless one has gone."""
+        if (response := self.response) is None:
+            response = self._begin(web.StreamResponse(), head)
+            await response.prepare(self._request)
+
+        async def write(piece: memoryview) -> None:
+            for start in range(0, len(piece), _SLICE):
+                await response.write(piece[start : start + _SLICE])
+            self.sent += len(piece)
+
+        for start in range(0, len(data), _PIECE):
+            await asyncio.wait_for(write(memoryview(data)[start : start + _PIECE]), SEND_SECONDS)
+
+    def _begin(self, response: web.StreamResponse, head: Reply) -> web.StreamResponse:
+        response.set_status(head.status)
+        response.headers.update(head.headers | self._common_headers)
+        if self._awaits_continue or not self._request.content.is_eof():
+            response.force_close()  # What comes next could be this body, or another request.
+        self._awaits_continue = False
+        self.response = response
+        return response
+
+
+@contextmanager
+def _explaining_a_stall() -> Iterator[None]:
+    try:
+        yield
+    except (asyncio.TimeoutError, OSError):
+        raise S3Error("RequestTimeout", "The client stopped reading.") from None

@@ -22,11 +22,13 @@ def new_gateway(site, tmp_path, monkeypatch):
     config, numbers = site.save_config(tmp_path / "store.toml"), count()
     with ExitStack() as stack:
 
-        def make(*options, tls=False):
+        def make(*options, tls=False, constants=None):
             certificate = self_signed(tmp_path / "gateway.pem") if tls else None
             log = tmp_path / f"gateway-{next(numbers)}.log"
             return stack.enter_context(
-                closing(Gateway(config, log, *options, certificate=certificate))
+                closing(
+                    Gateway(config, log, *options, certificate=certificate, constants=constants)
+                )
             )
 
         yield make

@@ -4,6 +4,8 @@ import hashlib
 import http.client
 import os
 import re
+import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -19,6 +21,14 @@ from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
 ACCESS, SECRET = "backups", "change-this-secret"  # As in the manual.
+_WITH_CONSTANTS = """
+import sys, coopmsr_gateway, coopmsr_cli._main
+for path, value in %r.items():
+    module, name = f"coopmsr_gateway.{path}".rsplit(".", 1)
+    getattr(sys.modules[module], name)
+    setattr(sys.modules[module], name, value)
+coopmsr_cli._main.main()
+"""
 
 
 class Answer(NamedTuple):
@@ -36,6 +46,13 @@ class _PathAsGiven(SigV4Auth):
         return path
 
 
+def read_answer(file):
+    """From a socket's file, where another answer may follow."""
+    status = int(file.readline().split()[1])
+    headers = http.client.parse_headers(file)
+    return Answer(status, headers, file.read(int(headers["Content-Length"])))
+
+
 @contextmanager
 def refused(code):
     with pytest.raises(ClientError) as caught:
@@ -44,10 +61,12 @@ def refused(code):
 
 
 class Gateway:
-    def __init__(self, config, log, *options, certificate=None):
+    def __init__(self, config, log, *options, certificate=None, constants=None):
+        """`constants` has values for the package's own, by names such as `_wire._PIECE`."""
         self.certificate, self._log = certificate, log
         options += ("--tls-cert", certificate) if certificate else ()
-        command = [sys.executable, "-m", "coopmsr_cli", "serve", "--listen=127.0.0.1:0", *options]
+        program = ["-c", _WITH_CONSTANTS % constants] if constants else ["-m", "coopmsr_cli"]
+        command = [sys.executable, *program, "serve", "--listen=127.0.0.1:0", *options]
         keys = {"COOPMSR_ACCESS_KEY": ACCESS, "COOPMSR_SECRET_KEY": SECRET}
         with log.open("w") as errors:
             self.process = subprocess.Popen(
@@ -110,7 +129,24 @@ class Gateway:
         return request.url.removeprefix(self.endpoint)
 
     def connect(self):
-        return closing(http.client.HTTPConnection(self.host, timeout=120))
+        connection = http.client.HTTPConnection(self.host, timeout=120)
+        if self.certificate:
+            connection.sock = self.open_socket()
+        return closing(connection)
+
+    def open_socket(self, *, handshake=True):
+        host, port = self.host.split(":")
+        client = socket.create_connection((host, port), timeout=120)
+        if not (self.certificate and handshake):
+            return client
+        context = ssl.create_default_context(cafile=self.certificate)
+        return context.wrap_socket(client, server_hostname=host)
+
+    def head_of(self, method, target, body=b"", headers=()):
+        """Signed, for a socket."""
+        headers = {"Host": self.host, **self.sign(method, target, body, headers)}
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        return f"{method} {target} HTTP/1.1\r\n{lines}\r\n".encode()
 
     def send(self, method, target, body=b"", headers=(), *, signed=True):
         headers = self.sign(method, target, body, headers) if signed else dict(headers)

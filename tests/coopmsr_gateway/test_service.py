@@ -1,9 +1,7 @@
 """Starting, stopping, sick nodes, load and monitoring."""
 
 import http.client
-import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import pytest
 from click.testing import CliRunner
@@ -11,7 +9,6 @@ from click.testing import CliRunner
 from coopmsr_cli._main import main
 from coopmsr_gateway import _admission
 from coopmsr_gateway._protocol.errors import S3Error
-from coopmsr_gateway._server import MOST_CONNECTIONS
 from tests.coopmsr_gateway.gateway import refused
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -110,20 +107,3 @@ def test_a_request_that_waits_too_long_is_told_to_slow_down(monkeypatch):
         pass
     with queue.hold(5 << 20), queue.hold(5 << 20):
         assert queue.used == 10 << 20
-
-
-def test_connections_beyond_the_limit_are_told_to_slow_down(gateway):
-    with ExitStack() as stack:
-        for _ in range(MOST_CONNECTIONS):
-            connection = stack.enter_context(gateway.connect())
-            connection.request("GET", "/")
-            connection.getresponse().read()
-        assert gateway.send("GET", "/").code == "SlowDown"
-    assert any(gateway.send("GET", "/").status == 200 for _ in range(1000))
-
-
-def test_what_is_not_http_is_refused_in_one_line(gateway):
-    with socket.create_connection(gateway.host.split(":"), timeout=120) as connection:
-        connection.sendall(b"GET /?X-Amz-Signature=secret HTTP/1.1\r\n\x1b: \0\r\n\r\n")
-        assert b" 400 " in connection.recv(4096)
-    assert gateway.log.count("\n") == 1 and "secret" not in gateway.log

@@ -1,5 +1,7 @@
-"""The store's errors as S3's."""
+"""The store's errors as S3's, and those as replies."""
 
+from coopmsr_gateway._api.call import Reply
+from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_s3 import ArgumentError, DigestError, NotFoundError, StoreError, UnavailableError
 
@@ -16,3 +18,11 @@ def explain(failure: S3Error | StoreError) -> S3Error:
     if isinstance(failure, S3Error):
         return failure
     return S3Error(next(code for kind, code in _CODES if isinstance(failure, kind)), str(failure))
+
+
+def error_reply(error: S3Error, request_id: str) -> Reply:
+    if error.status == 304:  # A cache would take a content type for the object's.
+        return Reply(error.status, error.headers)
+    fields = [("Code", error.code), ("Message", str(error)), ("RequestId", request_id)]
+    headers = {"Content-Type": "application/xml", **error.headers}
+    return Reply(error.status, headers, xml.write("Error", fields))

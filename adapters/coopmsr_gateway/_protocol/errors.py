@@ -2,9 +2,9 @@
 
 _CODES_BY_STATUS = {
     304: "NotModified",
-    400: """AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest EntityTooLarge
-        EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart
-        InvalidPartOrder InvalidRequest InvalidURI KeyTooLongError MalformedTrailerError
+    400: """AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest BadRequest
+        EntityTooLarge EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest
+        InvalidPart InvalidPartOrder InvalidRequest InvalidURI KeyTooLongError MalformedTrailerError
         MalformedXML MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge
         RequestTimeout XAmzContentSHA256Mismatch""",
     403: "AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch",

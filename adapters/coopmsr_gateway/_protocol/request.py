@@ -8,8 +8,6 @@ from urllib.parse import unquote_to_bytes
 from coopmsr_gateway._protocol import checksums
 from coopmsr_gateway._protocol.errors import S3Error
 
-MAX_HEADERS_SIZE = 16 << 10
-
 _SCHEME_AND_HOST = re.compile(r"^https?://[^/?]*")
 _NUMBER = re.compile(r"[0-9]{1,19}")
 
@@ -80,12 +78,7 @@ def _headers_in(query: dict[str, str]) -> dict[str, str]:
 
 def _join_headers(fields: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
     headers: dict[str, str] = {}
-    size = 0
     for raw_name, raw_value in fields:
-        if (size := size + len(raw_name) + len(raw_value)) > MAX_HEADERS_SIZE:
-            raise S3Error(
-                "RequestHeaderSectionTooLarge", f"The headers exceed {MAX_HEADERS_SIZE} bytes."
-            )
         name = raw_name.decode("latin-1").lower()
         value = raw_value.strip(b" \t").decode(errors="surrogateescape")
         headers[name] = f"{headers[name]},{value}" if name in headers else value

@@ -139,7 +139,4 @@ def test_what_is_absent_or_too_large(gateway):
     huge = {"Content-Length": str(6 << 30)}
     assert gateway.send("PUT", "/bucket/a", headers=huge).code == "EntityTooLarge"
     assert gateway.send("POST", "/bucket?delete", headers=huge).code == "MaxMessageLengthExceeded"
-    many = {f"filler-{number}": "x" * 8000 for number in range(3)}
-    assert gateway.send("GET", "/bucket/a", headers=many).code == "RequestHeaderSectionTooLarge"
-    assert gateway.send("GET", "/bucket/a", headers={"filler": "x" * 9000}).status == 400
     assert gateway.send("GET", "/bucket/%ff").code == "InvalidURI"

@@ -1,0 +1,89 @@
+"""Accepts connections, and counts each from before its TLS handshake to the end of its work."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+from coopmsr_gateway._admission import slow_down
+from coopmsr_gateway._connection import SILENT_SECONDS, Connection, Handler
+from coopmsr_gateway._monitoring import Monitor
+
+MOST_CONNECTIONS = 512
+_REFUSALS_AT_ONCE = 128  # Over TLS each takes a third of a MiB. The others wait as bare sockets.
+_MOST_REFUSALS = 1024
+
+
+class Listener:
+    def __init__(self, handler: Handler, monitor: Monitor, tls: ssl.SSLContext | None) -> None:
+        self._handler = handler
+        self._monitor = monitor
+        self._tls = tls
+        self._served: dict[asyncio.Task[None], Connection] = {}
+        self._refused: set[asyncio.Task[None]] = set()
+        self._turn_to_refuse = asyncio.Semaphore(_REFUSALS_AT_ONCE)
+
+    async def start(self, host: str, port: int) -> int:
+        """Returns the port."""
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: _Handover(self._accept), host, port, backlog=MOST_CONNECTIONS
+        )
+        return cast(int, self._server.sockets[0].getsockname()[1])
+
+    async def stop(self, grace: float) -> None:
+        self._server.close()
+        if running := [c.answering for c in self._served.values() if c.answering]:
+            await asyncio.wait(running, timeout=grace)
+        for connection in self._served.values():
+            connection.close()
+
+    def _accept(self, client: socket.socket) -> None:
+        if len(self._served) < MOST_CONNECTIONS:
+            connection = Connection(self._handler, self._monitor)
+            task = asyncio.create_task(self._attend(client, connection))
+            self._served[task] = connection
+            task.add_done_callback(self._served.pop)
+            return
+        self._monitor.refused_connections.inc()
+        if len(self._refused) < _MOST_REFUSALS:
+            task = asyncio.create_task(self._refuse(client))
+            self._refused.add(task)
+            task.add_done_callback(self._refused.remove)
+        else:
+            client.close()
+
+    async def _refuse(self, client: socket.socket) -> None:
+        async with self._turn_to_refuse:
+            await self._attend(client, _OneTooMany(self._handler, self._monitor))
+
+    async def _attend(self, client: socket.socket, connection: Connection) -> None:
+        with suppress(OSError):  # The handshake failed.
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: connection,
+                client,
+                ssl=self._tls,
+                ssl_handshake_timeout=SILENT_SECONDS if self._tls else None,
+            )
+            await connection.is_lost.wait()
+        if connection.answering:
+            await asyncio.wait([connection.answering])
+
+
+class _Handover(asyncio.Protocol):
+    """Takes a socket away unread, since asyncio tells no protocol of a handshake that fails."""
+
+    def __init__(self, accept: Callable[[socket.socket], None]) -> None:
+        self._accept = accept
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        with suppress(OSError):  # The process is out of descriptors.
+            self._accept(transport.get_extra_info("socket").dup())
+        transport.close()
+
+
+class _OneTooMany(Connection):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.refuse(slow_down())
