@@ -92,6 +92,8 @@ class Service:
                     traceback.clear_frames(failure.__traceback__)
             raise error
 
+        if operation in routes.KEPT_ALIVE:
+            return await exchange.keep_alive(self._on_a_worker(work))
         return await self._on_a_worker(work)
 
     async def _on_a_worker(self, work: Callable[[], Reply]) -> Reply:

@@ -4,19 +4,21 @@ import asyncio
 import socket
 from collections.abc import Coroutine, Iterator
 from concurrent.futures import wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
+from aiohttp.http import HttpProcessingError, HttpVersion11
 
 from coopmsr_gateway._api.call import Reply
 from coopmsr_gateway._connection import SEND_SECONDS
+from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
 
 R = TypeVar("R")
 
 _STALL_SECONDS = 30.0
+_KEEP_ALIVE_SECONDS = 10.0
 _PIECE = 1 << 20
 _SLICE = 256 << 10  # Of a piece. The transport keeps a copy of what the client has yet to take.
 
@@ -51,12 +53,26 @@ class Exchange:
             else:
                 self._run(self._send_object(head, piece))
 
+    async def keep_alive(self, work: Coroutine[Any, Any, Reply]) -> Reply:
+        """If the work is slow, starts a 200 in XML and pads it, so that the client waits on."""
+        working = asyncio.create_task(work)
+        head = Reply(200, {"Content-Type": "application/xml"})
+        while not (await asyncio.wait([working], timeout=_KEEP_ALIVE_SECONDS))[0]:
+            if self._request.content.is_eof():  # An answer may stop a client that is sending.
+                with suppress(asyncio.TimeoutError, OSError):  # `finish` meets that again.
+                    # Parsers allow no space before the declaration.
+                    await self._write(head, xml.DECLARATION if self.response is None else b" ")
+        return working.result()
+
     async def finish(self, reply: Reply) -> None:
         """Sends what is left of the answer. A short one is left to aiohttp, as the `response`."""
         if self.is_sending_object:
             return
         body = None if self._request.method == "HEAD" else reply.body
-        if body and len(body) > _SLICE:
+        if self.response is not None:
+            with _explaining_a_stall():
+                await self._write(reply, reply.body.removeprefix(xml.DECLARATION))
+        elif body and len(body) > _SLICE:
             head = Reply(reply.status, {**reply.headers, "Content-Length": str(len(body))})
             with _explaining_a_stall():
                 await self._write(head, body)
@@ -119,6 +135,8 @@ class Exchange:
         response.headers.update(head.headers | self._common_headers)
         if self._awaits_continue or not self._request.content.is_eof():
             response.force_close()  # What comes next could be this body, or another request.
+        if self._request.version < HttpVersion11 and response.content_length is None:
+            response.force_close()  # It has no chunks, so only that ends a padded answer.
         self._awaits_continue = False
         self.response = response
         return response

@@ -83,6 +83,13 @@ _ROUTES = {
         _Route(writing.delete_object),
     ],
 }
+KEPT_ALIVE = (
+    writing.copy_object,
+    writing.delete_objects,
+    multipart.upload_part_copy,
+    multipart.complete_multipart_upload,
+)
+"""Those in whose 200 S3 may put an error. In any other a client would not look for one."""
 
 
 def choose(request: Request) -> Operation:
