@@ -7,6 +7,7 @@ import zlib
 from urllib.parse import quote
 
 import pytest
+from urllib3 import encode_multipart_formdata
 
 from tests.coopmsr_gateway.gateway import ACCESS, refused
 from tests.coopmsr_s3.site import content
@@ -64,6 +65,18 @@ def test_signatures(gateway):
     assert gateway.send("PUT", put, b"", smuggled, signed=False).code == "AccessDenied"
     assert b"s3v4" in gateway.send("GET", presign("get_object"), signed=False).body
     assert get[-64:] not in gateway.log
+
+
+def test_a_way_to_sign_that_is_not_supported_is_not_called_a_wrong_signature(gateway):
+    for version, size in [("s3", 1), ("s3v4", 3 << 20)]:
+        form = gateway.client(signature_version=version).generate_presigned_post("bucket", "a")
+        body, kind = encode_multipart_formdata({**form["fields"], "file": ("a", bytes(size))})
+        answer = gateway.send("POST", "/bucket", body, {"Content-Type": kind}, signed=False)
+        assert (answer.status, answer.code) == (501, "NotImplemented") and b"form" in answer.body
+    with refused("NotImplemented"):
+        gateway.client(signature_version="s3v4a").list_buckets()
+    assert gateway.send("POST", "/bucket?delete", signed=False).code == "AccessDenied"
+    assert gateway.send("POST", "/bucket/a?uploads", headers={"Content-Type": kind}).status == 200
 
 
 def test_a_presigned_length_cannot_be_voided_by_an_unsigned_payload_mode(gateway):

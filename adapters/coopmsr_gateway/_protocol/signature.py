@@ -16,6 +16,7 @@ UNSIGNED = "UNSIGNED-PAYLOAD"
 EMPTY_HASH = hashlib.sha256().hexdigest()
 
 _ALGORITHM = "AWS4-HMAC-SHA256"
+_VERSION_4A = "AWS4-ECDSA-P256-SHA256"
 _QUERY_FIELDS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 _MOST_SKEW = 15 * 60
 _LONGEST_LIFE = 7 * 86400
@@ -83,6 +84,8 @@ def authenticate(request: Request, keys: Keys, now: float) -> Signer:
     if header and is_presigned:
         raise S3Error("InvalidArgument", "Sign either the header or the URL, not both.")
     if not (header or is_presigned):
+        if _is_a_form(request):
+            raise not_implemented("POST forms. Use a presigned PUT")
         raise S3Error("AccessDenied", "The request is not signed.")
     claim = _from_header(request, header, now) if header else _from_query(request, now)
 
@@ -106,6 +109,12 @@ def authenticate(request: Request, keys: Keys, now: float) -> Signer:
     return signer
 
 
+def _is_a_form(request: Request) -> bool:
+    """Its signature is in its body, so it would be wrong to say that it has none."""
+    content_type = request.sent_headers.get("content-type", "").lower()
+    return request.method == "POST" and content_type.startswith("multipart/form-data")
+
+
 def _must_be_signed(request: Request, claim: _Claim) -> set[str]:
     names = {"host", *(name for name in request.sent_headers if name.startswith("x-amz-"))}
     # A hash only adds a check. Chunks change which bytes count, and so void a signed length.
@@ -118,6 +127,8 @@ def _must_be_signed(request: Request, claim: _Claim) -> set[str]:
 def _from_header(request: Request, header: str, now: float) -> _Claim:
     malformed, headers = "AuthorizationHeaderMalformed", request.sent_headers
     algorithm, _, rest = header.partition(" ")
+    if algorithm == _VERSION_4A:
+        raise not_implemented(f"signatures other than {_ALGORITHM}")
     if algorithm != _ALGORITHM:
         raise S3Error("InvalidArgument", f"The authorization type must be {_ALGORITHM}.")
     fields = dict(pair.strip().partition("=")[::2] for pair in rest.split(","))
