@@ -56,7 +56,7 @@ def read_answer(file):
 @contextmanager
 def refused(code):
     with pytest.raises(ClientError) as caught:
-        yield
+        yield caught
     assert caught.value.response["Error"]["Code"] == code
 
 

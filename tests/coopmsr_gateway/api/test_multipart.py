@@ -57,6 +57,20 @@ def test_an_upload_survives_a_kill_and_gc(new_gateway, site):
     assert etags == {gateway.head("a")["ETag"]} == {listed["ETag"]}
 
 
+def test_a_part_that_has_lost_its_shards_is_invalid_and_the_old_object_stays(gateway, site):
+    gateway.put("a", b"old")
+    upload, before = begin(gateway), site.snapshot()
+    part = send(gateway, upload, 1, A)
+    for node, stored in site.snapshot(0, 1, 2).items():
+        site.delete(node, max(stored.keys() - before[node].keys(), key=lambda n: len(stored[n])))
+    with refused("InvalidPart") as caught:
+        complete(gateway, upload, part)
+    assert caught.value.response["ResponseMetadata"]["HTTPStatusCode"] == 400
+    assert gateway.get("a") == b"old"
+    complete(gateway, upload, send(gateway, upload, 1, B))
+    assert gateway.get("a") == B
+
+
 def test_the_checksum_of_the_whole_is_verified(gateway):
     upload = begin(gateway, ChecksumAlgorithm="CRC32", ChecksumType="FULL_OBJECT")
     parts = send(gateway, upload, 1, A), send(gateway, upload, 2, B)
