@@ -55,7 +55,7 @@ class Service:
             except Exception as failure:
                 error = _as_s3_error(failure)
                 record.error = f"{error.code}: {error}"
-                reply = error_reply(error, record.id)
+                reply = error_reply(error, record.id, is_late=exchange.response is not None)
                 record.is_broken = exchange.is_sending_object
             try:
                 await exchange.finish(reply)

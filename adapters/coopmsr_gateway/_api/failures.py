@@ -20,9 +20,14 @@ def explain(failure: S3Error | StoreError) -> S3Error:
     return S3Error(next(code for kind, code in _CODES if isinstance(failure, kind)), str(failure))
 
 
-def error_reply(error: S3Error, request_id: str) -> Reply:
+def error_reply(error: S3Error, request_id: str, *, is_late: bool = False) -> Reply:
+    """A late one follows the status 200."""
     if error.status == 304:  # A cache would take a content type for the object's.
         return Reply(error.status, error.headers)
     fields = [("Code", error.code), ("Message", str(error)), ("RequestId", request_id)]
+    if is_late:
+        # minio-go reads any document as a copy's result, so that `mc mv` would delete the source.
+        # A time that it cannot parse makes it fail.
+        fields.append(("LastModified", "never"))
     headers = {"Content-Type": "application/xml", **error.headers}
     return Reply(error.status, headers, xml.write("Error", fields))

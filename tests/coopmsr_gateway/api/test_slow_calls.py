@@ -65,8 +65,9 @@ def test_a_late_error_is_in_the_body_and_the_connection_lasts(gateway, site):
     gateway.wait_for_log("CopyObject 404")
 
     site.proxy.fail(faults.after(lambda: time.sleep(0.1)))
-    with refused("NoSuchKey"):
+    with refused("NoSuchKey") as caught:
         gateway.s3.copy_object(Bucket="bucket", Key="a", CopySource="bucket/absent")
+    assert caught.value.response["Error"]["LastModified"] == "never"  # Only this stops minio-go.
     assert gateway.send("GET", "/absent").status == 404
 
 
