@@ -38,7 +38,11 @@ class Connection(asyncio.Protocol):
         self._request: web.BaseRequest | None = None
         self._deadline: asyncio.TimerHandle | None = None
         self._has_paused = False
-        self._is_deaf = False
+        self._has_refused = False
+
+    @property
+    def _is_listening(self) -> bool:
+        return not (self._has_refused or self.is_lost.is_set() or self._transport.is_closing())
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -54,7 +58,8 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         self.is_lost.set()
         self._break_off_in(None)
-        self._http.connection_lost(error)
+        # aiohttp fails if it learns this between parsing a request and starting on it.
+        asyncio.get_running_loop().call_soon(self._http.connection_lost, error)
 
     def pause_writing(self) -> None:
         self._http.pause_writing()
@@ -63,7 +68,7 @@ class Connection(asyncio.Protocol):
         self._http.resume_writing()
 
     def data_received(self, data: bytes) -> None:
-        if self._is_deaf or self.is_lost.is_set():
+        if not self._is_listening:
             return
         try:
             data = self._framing.let_through(data)
@@ -77,15 +82,15 @@ class Connection(asyncio.Protocol):
         self.pause_if_full()
 
     def pause_if_full(self) -> None:
-        if len(self._framing.held) > _MOST_HELD and not self._is_deaf:
+        if len(self._framing.held) > _MOST_HELD and self._is_listening:
             self._has_paused = True
             self._transport.pause_reading()
 
     def refuse(self, error: S3Error) -> None:
         """Takes no more of what the client sends, but stays long enough for it to read why."""
-        if self._is_deaf or self._transport.is_closing():
+        if not self._is_listening:
             return
-        self._is_deaf = True
+        self._has_refused = True
         self._transport.resume_reading()
         if self._request and not self._request.content.is_eof():
             self._request.content.set_exception(HttpProcessingError())  # Its handler answers.

@@ -59,7 +59,7 @@ class Monitor:
             return Counter(f"coopmsr_{name}", meaning, labels, registry=registry)
 
         self._requests = counter("requests", "Requests answered.", "operation", "status")
-        self._broken = counter("broken_downloads", "Downloads that ended midway.")
+        self._broken = counter("broken_downloads", "Answers that ended midway.")
         self.refused_connections = counter("refused_connections", "Connections beyond the limit.")
         self._received = counter("received_bytes", "Bytes of request bodies.")
         self._sent = counter("sent_bytes", "Bytes of response bodies.")
