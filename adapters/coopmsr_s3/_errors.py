@@ -1,5 +1,8 @@
 """What the store raises. Messages name the cause and the next step, and hold no secret."""
 
+MAKE_ROOM = "Give it room, or free some with `coopmsr gc` or `coopmsr rm --purge KEY`"
+PUT_AGAIN = "Put the object again from another source, with `put` or `put -r --force`"
+
 
 class StoreError(Exception):
     """The base of every error that the store raises."""

@@ -22,7 +22,7 @@ from coopmsr_s3._folders.removing import rm_folder
 from coopmsr_s3._format.documents import check_metadata
 from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
 from coopmsr_s3._node.node import Node, Nodes
-from coopmsr_s3._objects import listing, reading, uploads, writing
+from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
@@ -42,6 +42,7 @@ from coopmsr_s3._reports import (
 )
 from coopmsr_s3._upkeep.gc.collector import GarbageCollector
 from coopmsr_s3._upkeep.gc.plan import Policy
+from coopmsr_s3._upkeep.gc.purge import purge_key
 from coopmsr_s3._upkeep.job import Job, JobOptions, Runner, run_here
 
 
@@ -145,7 +146,7 @@ class Store:
             if version is None:
                 info = reading.get(lambda: self._roster(log), key, *request)
             else:
-                info = reading.get_version(self._roster(log), key, version, *request)
+                info = old_versions.get_version(self._roster(log), key, version, *request)
         return log.receipt(key, target.written, info.etag)
 
     def stat(self, key: str) -> ObjectInfo:
@@ -168,11 +169,15 @@ class Store:
         check_key(prefix, is_prefix=True)
         return listing.list_versions(self._roster(), prefix)
 
-    def rm(self, key: str) -> Receipt:
-        """Delete an object. `gc` frees its space."""
+    def rm(self, key: str, *, purge: bool = False) -> Receipt:
+        """Delete an object. `gc` frees its space.
+
+        `purge` deletes all its versions at once, and for good. That needs every node to answer,
+        and works when they are too full to take a write.
+        """
         check_key(key)
-        roster = self._roster()
-        writing.remove(roster, key)
+        roster = self._fresh_roster() if purge else self._roster()
+        (purge_key if purge else writing.remove)(roster, key)
         return roster.log.receipt(key, 0)
 
     def put_folder(
@@ -180,15 +185,17 @@ class Store:
         folder: str | os.PathLike[str],
         prefix: str,
         *,
+        force: bool = False,
         dry_run: bool = False,
         on_result: Callable[[FileResult], None] | None = None,
         progress: Progress | None = None,
     ) -> FolderReport:
-        """Store each regular file under `prefix/`, unless it is there and unchanged.
+        """Store each regular file under `prefix/`: without `force`, only if it has changed.
 
         Here and in the next two methods, a file that fails is reported and the rest go on.
         """
-        return put_folder(self._batch(prefix, dry_run, on_result, progress), os.fspath(folder))
+        batch = self._batch(prefix, dry_run, on_result, progress)
+        return put_folder(batch, os.fspath(folder), force=force)
 
     def get_folder(
         self,
@@ -206,13 +213,14 @@ class Store:
         self,
         prefix: str,
         *,
+        purge: bool = False,
         dry_run: bool = False,
         on_result: Callable[[FileResult], None] | None = None,
         progress: Progress | None = None,
     ) -> FolderReport:
-        """Delete each object under `prefix/`."""
+        """Delete each object under `prefix/`. `purge` is as for `rm`."""
         _require(bool(prefix), "rm -r needs a prefix that is not empty")
-        return rm_folder(self._batch(prefix, dry_run, on_result, progress))
+        return rm_folder(self._batch(prefix, dry_run, on_result, progress), purging=purge)
 
     def begin_upload(self, key: str, *, metadata: Mapping[str, str] | None = None) -> Upload:
         """Start an object that will arrive in parts."""
@@ -309,16 +317,18 @@ class Store:
         keep_replaced: float = 3600,
         abandon_after: float = 3600,
         keep_uploads: float = 7 * 86400,
+        keep_deletions: float = 30 * 86400,
         progress: Progress | None = None,
     ) -> GcReport:
         """Delete the versions that were replaced or removed `keep_replaced` seconds ago, the
-        puts that have shown no life for `abandon_after`, and the multipart uploads that have been
-        idle for `keep_uploads`. Every node must answer.
+        puts that have shown no life for `abandon_after`, the multipart uploads that have been idle
+        for `keep_uploads`, and the tombstones that all nodes have held for `keep_deletions`.
+        Every node must answer.
         """
-        durations = (keep_replaced, abandon_after, keep_uploads)
+        durations = (keep_replaced, abandon_after, keep_uploads, keep_deletions)
         _require(all(seconds >= 0 for seconds in durations), "a duration cannot be negative")
-        policy = Policy(*durations)
-        return GarbageCollector(self._fresh_roster(), dry_run, policy).run(progress or _ignore)
+        collector = GarbageCollector(self._fresh_roster(), Policy(*durations), dry_run=dry_run)
+        return collector.run(progress or _ignore)
 
     def _roster(self, log: ProblemLog | None = None) -> Roster:
         return Roster(self._nodes, log or ProblemLog(self._notify), remembering=self._serving)

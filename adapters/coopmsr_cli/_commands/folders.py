@@ -36,10 +36,12 @@ def is_chosen(recursive: bool, dry_run: bool, file: str | None = None) -> bool:
     return recursive
 
 
-def put(folder: str, prefix: str, dry_run: bool, as_json: bool) -> NoReturn:
+def put(folder: str, prefix: str, force: bool, dry_run: bool, as_json: bool) -> NoReturn:
     with open_store() as store, progress_bar("Storing") as advance:
         tell = _teller("store", dry_run and not as_json)
-        report = store.put_folder(folder, prefix, dry_run=dry_run, on_result=tell, progress=advance)
+        report = store.put_folder(
+            folder, prefix, force=force, dry_run=dry_run, on_result=tell, progress=advance
+        )
     _finish(report, "Would store" if dry_run else "Stored", as_json, wrote=not dry_run)
 
 
@@ -50,10 +52,12 @@ def get(prefix: str, folder: str, dry_run: bool, as_json: bool) -> NoReturn:
     _finish(report, "Would get" if dry_run else "Got", as_json, wrote=False)
 
 
-def rm(prefix: str, dry_run: bool, as_json: bool) -> NoReturn:
+def rm(prefix: str, purge: bool, dry_run: bool, as_json: bool) -> NoReturn:
     with open_store() as store, progress_bar("Removing", unit="objects") as advance:
         tell = _teller("remove", dry_run and not as_json)
-        report = store.rm_folder(prefix, dry_run=dry_run, on_result=tell, progress=advance)
+        report = store.rm_folder(
+            prefix, purge=purge, dry_run=dry_run, on_result=tell, progress=advance
+        )
     _finish(report, "Would remove" if dry_run else "Removed", as_json, wrote=not dry_run)
 
 

@@ -21,16 +21,17 @@ if TYPE_CHECKING:
 @click.argument("file", type=click.Path(exists=True, allow_dash=True))
 @click.argument("key")
 @folders.options("FILE is a folder, and KEY the prefix for its files.")
+@click.option("--force", is_flag=True, help="With -r, also store the files that look unchanged.")
 @json_option
 @config_option
-def put(file: str, key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
+def put(file: str, key: str, recursive: bool, force: bool, dry_run: bool, as_json: bool) -> None:
     """Store FILE under KEY. FILE may be - for standard input.
 
     Exits with 3 if the object is stored, but not yet on every node. With -, whatever arrives is
     stored, even if the command that feeds it fails.
     """
     if folders.is_chosen(recursive, dry_run, file):
-        folders.put(file, key, dry_run, as_json)
+        folders.put(file, key, force, dry_run, as_json)
     if file == "-" and sys.stdin is None:
         raise Failure("standard input is closed", Exit.USAGE)
     total = None if file == "-" else os.path.getsize(file) or None
@@ -113,14 +114,19 @@ def ls(prefix: str, versions: bool, as_json: bool) -> None:
 @click.command()
 @click.argument("key")
 @folders.options("KEY is a prefix: delete every object under KEY/.")
+@click.option(
+    "--purge",
+    is_flag=True,
+    help="Delete every version now, and for good. This needs every node, and works on full ones.",
+)
 @json_option
 @config_option
-def rm(key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
+def rm(key: str, recursive: bool, purge: bool, dry_run: bool, as_json: bool) -> None:
     """Delete the object KEY. `gc` frees its space."""
     if folders.is_chosen(recursive, dry_run):
-        folders.rm(key, dry_run, as_json)
+        folders.rm(key, purge, dry_run, as_json)
     with open_store() as store:
-        receipt = store.rm(key)
+        receipt = store.rm(key, purge=purge)
     _acknowledge(receipt, f"Removed {key!r}", as_json)
 
 

@@ -47,7 +47,10 @@ def print_health(report: "CheckReport", advice: str) -> None:
         click.echo(f"Shards with no manifest: {counted(report.orphans, 'version')}.")
     full = ", ".join(str(node.index) for node in report.nodes if node.state == "full")
     if full:
-        advice = f"Node {full} is full. Give it room or run `coopmsr gc`, then `coopmsr repair`."
+        advice = (
+            f"Node {full} is full. Give it room, or free some with `coopmsr gc` or "
+            "`coopmsr rm --purge KEY`. Then run `coopmsr repair`."
+        )
     if all(node.state == "empty" for node in report.nodes) and report.health == "unavailable":
         click.echo("No store is there.")
     elif report.health == "unavailable":
@@ -91,5 +94,5 @@ def print_collection(report: "GcReport", dry_run: bool) -> None:
         click.echo(
             f"Kept {report.kept:,} more, {format_size(report.bytes_kept)}: they are newer than "
             "--keep-replaced or --abandon-after, what replaces them needs repair, "
-            "or their node would not delete them."
+            "or their node is full or would not delete them."
         )

@@ -171,20 +171,19 @@ def repair(
     show_default=True,
     help="Keep a multipart upload for this long after its last part.",
 )
+@click.option(
+    "--keep-deletions",
+    type=duration,
+    default="30d",
+    show_default=True,
+    help="Keep a tombstone for this long. A node restored from an older backup can revive its key.",
+)
 @json_option
 @config_option
-def gc(
-    dry_run: bool, keep_replaced: float, abandon_after: float, keep_uploads: float, as_json: bool
-) -> None:
-    """Free the space of old versions and abandoned uploads."""
+def gc(dry_run: bool, as_json: bool, **durations: float) -> None:
+    """Free the space of old versions, abandoned uploads and tombstones."""
     with open_store() as store, progress_bar("Collecting", unit="keys") as advance:
-        report = store.gc(
-            dry_run=dry_run,
-            keep_replaced=keep_replaced,
-            abandon_after=abandon_after,
-            keep_uploads=keep_uploads,
-            progress=advance,
-        )
+        report = store.gc(dry_run=dry_run, progress=advance, **durations)
     if as_json:
         print_json(asdict(report))
     else:

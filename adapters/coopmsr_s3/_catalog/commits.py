@@ -1,109 +1,167 @@
-"""The protocol of every write. Each goes to a quorum twice: first its shards or a mark, and then
-its commit.
+"""The protocol of every write. See docs/protocol.md.
 
-So wherever a commit lands, even on one node, the next writer finds a trace of it and goes above.
+Each goes to a quorum twice: first its traces, and then its commit. So wherever a commit lands, even
+on one node, the next writer finds a trace of it and goes above.
 """
 
 import threading
+import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
+from typing_extensions import Self
+
+from coopmsr_s3._catalog.contents import holdings
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, start_look_up
 from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
-from coopmsr_s3._errors import NodeFailure, NodeFull, StoreError, UnavailableError
-from coopmsr_s3._format.ids import Version, WriteId
-from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._errors import NodeFailure, StoreError, UnavailableError
+from coopmsr_s3._format.ids import Version
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import MANIFESTS, Kind, Name
 from coopmsr_s3._node.threads import start_thread
 
 HEARTBEAT_SECONDS = 60.0
+MARK_SECONDS = 3600
+"""The least that gc keeps a mark of its own."""
+_LONG_WRITE_SECONDS = MARK_SECONDS - 600
 
 
 @contextmanager
 def writing(roster: Roster, action: str) -> Iterator[None]:
     call_roll(roster)
     require_quorum(roster, action)
-    yield
-    if full := [index for index, why in roster.down.items() if isinstance(why, NodeFull)]:
-        note_full(roster, full)
+    try:
+        yield
+    finally:
+        note_full(roster, roster.full)
 
 
 def require_quorum(roster: Roster, action: str) -> None:
     """Only nodes that took every part count, though one that is back gets the remaining parts."""
-    count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
-    if count < quorum:
+    if not _has_quorum(roster):
+        count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
         raise UnavailableError(
             f"{action} needs {quorum} of the {len(roster.nodes)} nodes, and has {count}. "
             + roster.explain_down()
         )
 
 
-def list_for_writing(roster: Roster, key: str) -> KeyListing:
-    """A silent node may hold a commit that no other has. Its trace is then among the shards."""
-    if not roster.down:
-        listing = look_up(roster, key)
-        if not roster.down:
-            return listing
-    return look_up(roster, key, BOTH_TREES)
+def start_listing(roster: Roster, key: str) -> Callable[[], KeyListing]:
+    """Ask for what a writer must go above, and return a function that waits for it.
 
-
-def is_highest(version: str, listing: KeyListing) -> bool:
-    return all(entry.name.id <= version for entry in listing.entries)
-
-
-def version_above(roster: Roster, listing: KeyListing) -> Version:
-    seen = (entry.name.id for entry in listing.entries)
-    return Version.above(seen, agreed_time(roster.nodes), flat=roster.labels.format < 3)
-
-
-def commit(roster: Roster, name: Name, content: bytes) -> KeyListing:
-    """Write a manifest or tombstone, and make sure that gc did not give up on it. gc marks a
-    quorum, then looks for a commit; we commit, then look for a mark. So one sees the other.
+    A silent node may hold a commit that no other has. Its traces then show it.
     """
-    quorum = roster.config.write_quorum
-    require_quorum(roster, "a write")
-    roster.on_each(lambda node: node.write(name, content))
-    is_written = len(roster.nodes) - len(roster.dropped) >= quorum
-    if not is_written or len((listing := list_for_writing(roster, name.key)).answered) < quorum:
-        raise UnavailableError(
-            f"too few nodes confirmed the change to {name.key!r}, so it may or may not take "
-            f"effect. Run the command again. {roster.explain_down()}"
-        )
-    if listing.of(name.id, Kind.SUSPECT, Kind.VOID):
-        raise StoreError(
-            f"gc took the change to {name.key!r} for abandoned. Run the command again, and "
+    if roster.down:
+        return start_look_up(roster, key, BOTH_TREES)
+    wait_for_commits = start_look_up(roster, key)
+
+    def finish() -> KeyListing:
+        listing = wait_for_commits()
+        return look_up(roster, key, BOTH_TREES) if roster.down else listing
+
+    return finish
+
+
+def list_for_writing(roster: Roster, key: str) -> KeyListing:
+    return start_listing(roster, key)()
+
+
+class Write:
+    """One change to a key, under a version above all that the `listing` shows. It commits once.
+
+    While it is open it shows gc that it lives, even if its source is silent.
+    """
+
+    def __init__(self, roster: Roster, key: str, listing: KeyListing | None) -> None:
+        self._roster, self._key = roster, key
+        self._began = time.time(), time.monotonic()
+        seen = listing.versions if listing else ()
+        self.version = Version.above(seen, agreed_time(roster.nodes), flat=roster.labels.format < 3)
+        self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
+        self._finished = threading.Event()
+        self._has_beaten = self._is_in_doubt = False
+
+    def __enter__(self) -> Self:
+        self._thread = start_thread(self._keep_beating)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._finished.set()
+        self._thread.join()
+        # A commit that may be short of a quorum needs its trace. gc gets any that is left.
+        if self._has_beaten and not self._is_in_doubt:
+            self._roster.try_each(lambda node: node.delete(self._heartbeat), self._roster.up)
+
+    def is_highest(self, listing: KeyListing) -> bool:
+        return all(version <= self.version for version in listing.versions)
+
+    def leave_trace(self) -> None:
+        """For a write that has no shards under its version."""
+        self._has_beaten = True
+        self._roster.on_each(lambda node: node.write(self._heartbeat))
+
+    def commit(self, manifest: Manifest | None) -> None:
+        """Write the manifest, or else a tombstone, and make sure that gc did not give up on it."""
+        roster = self._roster
+        name = manifest.name if manifest else Name(self._key, self.version, Kind.TOMBSTONE)
+        content = manifest.dump() if manifest else b""
+        require_quorum(roster, "a write")
+        self._look_for_shards(manifest)
+        self._is_in_doubt = True
+        roster.on_each(lambda node: node.write(name, content))
+        self._require_confirmation(_has_quorum(roster))
+        self._look_for_marks()
+        self._look_for_shards(manifest)
+        self._is_in_doubt = False
+
+    def _keep_beating(self) -> None:
+        while not self._finished.wait(HEARTBEAT_SECONDS):
+            self._has_beaten = True
+            self._roster.try_each(lambda node: node.write(self._heartbeat), self._roster.up)
+
+    def _look_for_marks(self) -> None:
+        """gc marks a quorum, then looks for a commit. We commit, then look for a mark. So one sees
+        the other.
+        """
+        listing = look_up(self._roster, self._key, (MANIFESTS,), self.version)
+        self._require_confirmation(len(listing.answered) >= self._roster.config.write_quorum)
+        if listing.of(self.version, Kind.SUSPECT, Kind.VOID):
+            raise self._abandoned()
+
+    def _look_for_shards(self, manifest: Manifest | None) -> None:
+        """A write that took long may have outlasted the mark under which gc deleted its shards."""
+        # Only the first clock counts the time for which this machine was suspended.
+        taken = max(time.time() - self._began[0], time.monotonic() - self._began[1])
+        if not manifest or taken < _LONG_WRITE_SECONDS:
+            return
+        roster = self._roster
+        listing = look_up(roster, self._key, BOTH_TREES)
+        held = holdings(roster, listing, manifest)
+        self._require_confirmation(len(held.answered) >= roster.config.write_quorum)
+        counts = Counter(entry.name for entry in held.entries)
+        fewest = min((counts[name] for name in manifest.shard_names()), default=roster.k)
+        silent = len(roster.nodes) - len(held.answered)
+        if listing.is_void(self.version) or fewest + silent < roster.k:
+            mark(roster, Name(self._key, self.version, Kind.VOID))
+            raise self._abandoned()
+        self._require_confirmation(fewest >= roster.k)
+
+    def _require_confirmation(self, is_confirmed: bool) -> None:
+        if not is_confirmed:
+            raise UnavailableError(
+                f"too few nodes confirmed the change to {self._key!r}, so it may or may not take "
+                f"effect. Run the command again. {self._roster.explain_down()}"
+            )
+
+    def _abandoned(self) -> StoreError:
+        return StoreError(
+            f"gc took the change to {self._key!r} for abandoned. Run the command again, and "
             "give gc a longer --abandon-after"
         )
-    return listing
-
-
-@contextmanager
-def heartbeat(roster: Roster, key: str, version: WriteId) -> Iterator[Callable[[], None]]:
-    """Show gc that the write lives, even while its source is silent. Yields a function that
-    writes the mark now, for a write that has no shards.
-    """
-    name = Name(key, version, Kind.HEARTBEAT)
-    finished, marked = threading.Event(), threading.Event()
-
-    def beat_now() -> None:
-        marked.set()
-        roster.on_each(lambda node: node.write(name))
-
-    def keep_beating() -> None:
-        while not finished.wait(HEARTBEAT_SECONDS):
-            marked.set()
-            roster.try_each(lambda node: node.write(name), roster.up)
-
-    thread = start_thread(keep_beating)
-    try:
-        yield beat_now
-    finally:
-        finished.set()
-        thread.join()
-    if marked.is_set():
-        roster.try_each(lambda node: node.delete(name), roster.up)  # gc gets any left.
 
 
 def write_to_quorum(roster: Roster, name: Name, content: bytes, action: str) -> None:
@@ -113,13 +171,15 @@ def write_to_quorum(roster: Roster, name: Name, content: bytes, action: str) -> 
 
 def mark(roster: Roster, name: Name) -> bool:
     """Return whether a quorum has the mark. A node that is full need not."""
-    nodes = [roster.nodes[index] for index in roster.up]
-    writes = [node.pool.submit(node.write, name) for node in nodes]
     count = 0
-    for node, write in zip(nodes, writes, strict=True):
+    for index, write in roster.start_each(lambda node: node.write(name)).items():
         try:
             write.result()
             count += 1
         except NodeFailure as failure:
-            roster.log.add(unreachable(node, failure))
+            roster.log.add(unreachable(roster.nodes[index], failure))
     return count >= roster.config.write_quorum
+
+
+def _has_quorum(roster: Roster) -> bool:
+    return len(roster.nodes) - len(roster.dropped) >= roster.config.write_quorum

@@ -2,11 +2,20 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from typing import Generic, TypeVar
 from zlib import crc32
 
 from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
-from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError, Unreadable
+from coopmsr_s3._errors import (
+    PUT_AGAIN,
+    Damaged,
+    DataLostError,
+    NodeFailure,
+    TooSlow,
+    UnavailableError,
+    Unreadable,
+)
 from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE, Document
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject
@@ -41,7 +50,7 @@ class Copies(Generic[D]):
                 pending[self._start(index)] = index
             for future in wait(pending, PATIENCE if untried else None, FIRST_COMPLETED).done:
                 self._take(pending.pop(future), future)
-        return self.document
+        return self.document or self._read_from_those_left_out()
 
     def require_any(self, holders: Iterable[int]) -> D:
         if not (document := self.read_any(holders)):
@@ -75,8 +84,20 @@ class Copies(Generic[D]):
         why = next(iter(self.damaged.values()), "is missing")
         return DataLostError(
             f"every {what} is bad, on {name_nodes(self.damaged or self._roster.up)}: it {why}. "
-            "Put the object again from another source"
+            f"{PUT_AGAIN}"
         )
+
+    def _read_from_those_left_out(self) -> D | None:
+        """A node that is slow, or cannot read its label, may still give a copy. That proves itself
+        by its checksum and its name. A bad one proves nothing.
+        """
+        down = self._roster.down.copy()
+        reads = [self._start(i) for i, why in down.items() if isinstance(why, TooSlow | Unreadable)]
+        for read in reads:
+            with suppress(Damaged, NodeFailure):
+                self.document = read.result()
+                break
+        return self.document
 
     def _start(self, index: int) -> Future[D]:
         node = self._roster.nodes[index]

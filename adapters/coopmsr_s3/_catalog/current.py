@@ -136,7 +136,7 @@ def is_superseded(roster: Roster, name: Name) -> bool:
     listing = look_up(roster, name.key)
     copies = current_copies(roster, listing)
     newer = bool(copies) and copies[0].name.id > name.id
-    return newer or bool(listing.of(name.id, Kind.VOID))
+    return newer or listing.is_void(name.id)
 
 
 def _find_flaw(

@@ -1,17 +1,21 @@
 """What the nodes hold, key by key, from their listings."""
 
 import heapq
+import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
-from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._errors import NodeFailure, NodeRefused
+from typing_extensions import Self
+
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._config import Config
+from coopmsr_s3._errors import NodeFailure, NodeRefused, UnavailableError
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import (
@@ -32,16 +36,13 @@ BOTH_TREES = (MANIFESTS, SHARDS)
 COMMITS = (Kind.MANIFEST, Kind.TOMBSTONE)
 TRACES = (Kind.SHARD, Kind.INDEX, Kind.HEARTBEAT)
 """What a write sends before its commit."""
+MARKS = (Kind.SUSPECT, Kind.SWEPT, Kind.VOID)
 
 
 class ListedName(NamedTuple):
     name: Name
     node: int
     listed: ListedObject
-
-    @property
-    def age(self) -> float:
-        return time.monotonic() - self.listed.written
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,9 @@ class KeyListing:
     @cached_property
     def commits(self) -> list[list[ListedName]]:
         """The copies of each manifest and tombstone that is not void, newest first."""
-        void = {entry.name.id for entry in self.entries if entry.name.kind is Kind.VOID}
         copies: dict[Name, list[ListedName]] = {}
         for entry in self.entries:
-            if entry.name.kind in COMMITS and entry.name.id not in void:
+            if entry.name.kind in COMMITS and not self.is_void(entry.name.id):
                 copies.setdefault(entry.name, []).append(entry)
         return sorted(copies.values(), key=lambda c: (c[0].name.id, len(c)), reverse=True)
 
@@ -77,8 +77,75 @@ class KeyListing:
             copies.setdefault(entry.name, {})[entry.node] = entry.listed
         return copies
 
-    def of(self, version: str, *kinds: Kind) -> list[ListedName]:
-        return [e for e in self.entries if e.name.id == version and e.name.kind in kinds]
+    @cached_property
+    def by_id(self) -> dict[str, list[ListedName]]:
+        groups: dict[str, list[ListedName]] = {}
+        for entry in self.entries:
+            groups.setdefault(entry.name.id, []).append(entry)
+        return groups
+
+    @property
+    def versions(self) -> list[Version]:
+        """All of which anything is listed, oldest first."""
+        return sorted(id for id in self.by_id if isinstance(id, Version))
+
+    def of(self, id: str, *kinds: Kind) -> list[ListedName]:
+        return [entry for entry in self.by_id.get(id, ()) if entry.name.kind in kinds]
+
+    def voiding(self, version: str) -> list[ListedName]:
+        """The marks that void it: its own, and those of any swept tombstone from it on."""
+        return [
+            mark
+            for mark in self._final_marks
+            if mark.name.id == version or (mark.name.kind is Kind.SWEPT and mark.name.id > version)
+        ]
+
+    def is_void(self, version: str) -> bool:
+        return bool(self._final_marks and self.voiding(version))
+
+    @cached_property
+    def _final_marks(self) -> list[ListedName]:
+        return [entry for entry in self.entries if entry.name.kind in (Kind.SWEPT, Kind.VOID)]
+
+
+@dataclass(frozen=True)
+class WholeListing(KeyListing):
+    """One that every node answered. Whatever decides a deletion takes no other: what a node that
+    missed a request holds is unknown, even if it is back for the next.
+    """
+
+    config: Config
+    taken: float
+
+    def __post_init__(self) -> None:
+        if missing := set(range(len(self.config.node))) - self.answered:
+            raise UnavailableError(
+                f"nothing is deleted unless every node answers, and {name_nodes(missing)} did not"
+            )
+
+    @classmethod
+    def of_all(cls, roster: Roster, listing: KeyListing) -> Self:
+        fields = listing.key, listing.entries, listing.answered, listing.trees
+        try:
+            return cls(*fields, roster.config, time.monotonic())
+        except UnavailableError as error:
+            raise UnavailableError(f"{error}. {roster.explain_down()}") from None
+
+    def age(self, entry: ListedName) -> float:
+        return self.taken - entry.listed.written
+
+    def youngest(self, entries: Iterable[ListedName]) -> float:
+        return min(map(self.age, entries), default=math.inf)
+
+    def after(self, deleted: Iterable[ListedName], marks: Iterable[Name] = ()) -> Self:
+        """As it would be once these are gone, and every node has the marks."""
+        gone, now = set(deleted), datetime.now(timezone.utc)
+        added = [
+            ListedName(name, node, ListedObject(str(name), 0, "", now, self.taken))
+            for name in marks
+            for node in self.answered
+        ]
+        return replace(self, entries=[e for e in self.entries if e not in gone] + added)
 
 
 def first_stored(copies: Sequence[ListedName]) -> datetime:
@@ -124,7 +191,15 @@ def list_key(
 def look_up(
     roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
 ) -> KeyListing:
-    return listing_of(key, roster.on_each(lambda n: list_key(n, key, trees, versions)), trees)
+    return start_look_up(roster, key, trees, versions)()
+
+
+def start_look_up(
+    roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
+) -> Callable[[], KeyListing]:
+    """Return a function that waits for the listing."""
+    started = roster.start_each(lambda node: list_key(node, key, trees, versions))
+    return lambda: listing_of(key, roster.gather(started), trees)
 
 
 def scan(

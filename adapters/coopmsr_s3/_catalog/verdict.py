@@ -18,7 +18,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from coopmsr_s3._catalog.listings import TRACES, KeyListing, ListedName
+from coopmsr_s3._catalog.listings import COMMITS, TRACES, KeyListing, ListedName
 from coopmsr_s3._config import Config
 from coopmsr_s3._format.names import SHARDS, Kind, Name
 
@@ -65,6 +65,27 @@ def needs_traces(listing: KeyListing, config: Config) -> bool:
     if SHARDS in listing.trees or not listing.commits:
         return False
     return len(_behind(listing, 0)) > config.may_miss_a_write
+
+
+def is_firm(listing: KeyListing, config: Config) -> bool:
+    """Whether the newest commit is as safe as an acknowledged one, with no write above it. Only
+    then may a command that would write the same again do nothing.
+    """
+    if not listing.commits or len(listing.commits[0]) < config.write_quorum:
+        return False
+    version = listing.commits[0][0].name.id
+    above = (other for other in listing.versions if other > version)
+    is_outranked = any(listing.of(other, *TRACES, *COMMITS) for other in above)
+    return not (is_outranked or listing.of(version, Kind.SUSPECT))
+
+
+def may_be_an_object(listing: KeyListing, config: Config) -> bool:
+    """Whether a get could find one, now or once other nodes answer."""
+    if listing.commits:
+        return listing.commits[0][0].name.kind is Kind.MANIFEST or not is_firm(listing, config)
+    versions = (version for version in listing.versions if not listing.is_void(version))
+    some_are_silent = len(listing.answered) < len(config.node)
+    return some_are_silent and any(listing.of(version, *TRACES) for version in versions)
 
 
 def _behind(listing: KeyListing, place: int) -> set[int]:

@@ -1,52 +1,57 @@
-"""How gc and repair give up on a write."""
+"""How gc and repair make sure that a version can never count again. See docs/protocol.md.
+
+Both ways have the same steps: `suspect` on a quorum, a look at the key, and the final mark.
+"""
 
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import find_current
-from coopmsr_s3._catalog.listings import BOTH_TREES, COMMITS, KeyListing, look_up
+from coopmsr_s3._catalog.listings import BOTH_TREES, COMMITS, MARKS, WholeListing, look_up
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.ids import WriteId
 from coopmsr_s3._format.names import Kind, Name
 
-_VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the void that follows.
+_VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the final one.
 
 
-def give_up(
-    roster: Roster,
-    key: str,
-    version: WriteId,
-    unreadable: Collection[str] = (),
-    *,
-    again: bool = False,
-) -> bool:
-    """Make sure that this write can never count, even if its writer is only asleep.
+def give_up(roster: Roster, key: str, version: WriteId, unreadable: Collection[str] = ()) -> bool:
+    """Void a write, even if its writer is only asleep. Return whether that was done.
 
     The writer looks for our mark after its commit, and we look for its commit after our mark.
     If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure.
     """
-    suspect, started = Name(key, version, Kind.SUSPECT), time.time()
-    if not again:
-        if not mark(roster, suspect):
-            return False
-        listing = look_up(roster, key, BOTH_TREES)
-        if _may_count(roster, listing, version, unreadable):
-            return False
-        if time.time() - started > _VERDICT_SECONDS:
-            return False
-    if not mark(roster, Name(key, version, Kind.VOID)):
+    void = Name(key, version, Kind.VOID)
+    return _cancel(roster, void, lambda listing: _may_count(roster, listing, version, unreadable))
+
+
+def sweep(roster: Roster, key: str, version: WriteId) -> bool:
+    """Void a tombstone, and with it every older write that may yet arrive."""
+
+    def is_needed(listing: WholeListing) -> bool:
+        return any(e.name.id != version and e.name.kind not in MARKS for e in listing.entries)
+
+    return _cancel(roster, Name(key, version, Kind.SWEPT), is_needed)
+
+
+def _cancel(roster: Roster, final: Name, must_stay: Callable[[WholeListing], bool]) -> bool:
+    """Raises UnavailableError unless every node answers."""
+    suspect, started = final._replace(kind=Kind.SUSPECT), time.time()
+    if not mark(roster, suspect):
+        return False
+    if must_stay(WholeListing.of_all(roster, look_up(roster, final.key, BOTH_TREES))):
+        return False
+    if time.time() - started > _VERDICT_SECONDS or not mark(roster, final):
         return False
     roster.try_each(lambda node: node.delete(suspect), roster.up)  # The next gc gets any left.
     return True
 
 
 def _may_count(
-    roster: Roster, listing: KeyListing, version: str, unreadable: Collection[str]
+    roster: Roster, listing: WholeListing, version: str, unreadable: Collection[str]
 ) -> bool:
-    if len(listing.answered) < roster.config.write_quorum:
-        return True
     if not listing.of(version, *COMMITS):
         return False
     try:

@@ -106,9 +106,7 @@ def _is_there(path: str, commit: Commit) -> bool:
     try:
         with files.open_regular(path) as file:
             error = abs(os.fstat(file.fileno()).st_mtime_ns - wanted)
-            if error >= _TIME_GRAIN or (is_same := files.has_content(file, manifest)) is False:
-                return False
-            return bool(is_same or not error)
+            return error < _TIME_GRAIN and files.has_content(file, manifest)
     except PermissionError:
         return False
 

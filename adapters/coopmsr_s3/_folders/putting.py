@@ -6,27 +6,28 @@ from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 from coopmsr_s3._catalog import commits
-from coopmsr_s3._catalog.contents import has_its_shards
-from coopmsr_s3._catalog.current import read_commit
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing
 from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.verdict import is_firm
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._folders import files
 from coopmsr_s3._folders.batch import Batch, failure
+from coopmsr_s3._folders.clashes import find_clash
 from coopmsr_s3._format.names import check_key
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.listing import current_objects
 from coopmsr_s3._objects.source import open_source
 from coopmsr_s3._reports import FileResult, FolderReport
+from coopmsr_s3._upkeep.survey import survey
 
 
 class _File(NamedTuple):
     key: str
     path: str
-    stored: tuple[KeyListing, list[ListedName]] | None = None
+    stored: KeyListing | None = None
 
 
-def put_folder(batch: Batch, folder: str) -> FolderReport:
+def put_folder(batch: Batch, folder: str, *, force: bool) -> FolderReport:
     top = _sorted_entries(folder)
     if not batch.dry_run:
         with commits.writing(batch.roster, "put"):
@@ -36,11 +37,11 @@ def put_folder(batch: Batch, folder: str) -> FolderReport:
         if isinstance(item, FileResult):
             return item
         try:
-            return _put_file(batch, item)
+            return _put_file(batch, item._replace(stored=None) if force else item)
         except (StoreError, OSError) as error:
             return failure(item.key, item.path, error)
 
-    return batch.run(work, _with_objects(batch, _walk(top, batch.prefix)))
+    return batch.run(work, _with_objects(batch, folder, _walk(top, batch.prefix)))
 
 
 def _sorted_entries(folder: str) -> list[os.DirEntry[str]]:
@@ -70,17 +71,26 @@ def _walk(top: list[os.DirEntry[str]], prefix: str) -> Iterator[_File | FileResu
 
 
 def _with_objects(
-    batch: Batch, items: Iterator[_File | FileResult]
+    batch: Batch, folder: str, items: Iterator[_File | FileResult]
 ) -> Iterator[_File | FileResult]:
-    objects = current_objects(batch.roster, batch.prefix, BOTH_TREES)
-    stored = next(objects, None)
+    """Gives each file its object, and adds the clashes of the objects that have no file."""
+    objects = (listing for listing, _ in current_objects(batch.roster, batch.prefix, BOTH_TREES))
+    stored, last_clash = next(objects, None), None
+
+    def clashes_before(key: str | None) -> Iterator[FileResult]:
+        nonlocal stored, last_clash
+        while stored and (key is None or stored.key < key):
+            if (clash := find_clash(folder, batch.prefix, stored.key)) and clash != last_clash:
+                yield (last_clash := clash)
+            stored = next(objects, None)
+
     for item in items:
         if isinstance(item, _File):
-            while stored and stored[0].key < item.key:
-                stored = next(objects, None)
-            if stored and stored[0].key == item.key:
+            yield from clashes_before(item.key)
+            if stored and stored.key == item.key:
                 item = item._replace(stored=stored)
         yield item
+    yield from clashes_before(None)
 
 
 def _put_file(batch: Batch, item: _File) -> FileResult:
@@ -89,7 +99,7 @@ def _put_file(batch: Batch, item: _File) -> FileResult:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             return FileResult(item.key, item.path, "skipped", reason="a special file")
-        if item.stored and _is_stored(batch, file, status, *item.stored):
+        if item.stored and _is_stored(batch, file, status, item.stored):
             return FileResult(item.key, item.path, "unchanged", status.st_size)
         if not batch.dry_run:
             metadata = files.time_as_metadata(status)
@@ -98,21 +108,15 @@ def _put_file(batch: Batch, item: _File) -> FileResult:
     return FileResult(item.key, item.path, "done", status.st_size)
 
 
-def _is_stored(
-    batch: Batch,
-    file: BinaryIO,
-    status: os.stat_result,
-    listing: KeyListing,
-    copies: list[ListedName],
-) -> bool:
+def _is_stored(batch: Batch, file: BinaryIO, status: os.stat_result, listing: KeyListing) -> bool:
     """A write that failed may be readable, and is still not as safe as one that succeeded."""
     roster = batch.roster
-    if copies[0].name.size != status.st_size or len(copies) < roster.config.write_quorum:
+    if listing.commits[0][0].name.size != status.st_size or not is_firm(listing, roster.config):
         return False
-    manifest = read_commit(roster, copies).manifest
-    return bool(
-        manifest
-        and files.time_in(manifest.metadata) == status.st_mtime_ns
-        and has_its_shards(roster, listing, manifest)
-        and files.has_content(file, manifest) is not False
-    )
+    found = survey(roster, listing)
+    manifest = found.current.manifest if found.current and found.is_readable else None
+    if not manifest or files.time_in(manifest.metadata) != status.st_mtime_ns:
+        return False
+    if is_same := files.has_content(file, manifest):
+        roster.log.extend(found.problems)
+    return is_same

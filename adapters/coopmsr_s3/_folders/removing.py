@@ -2,22 +2,34 @@
 
 from contextlib import suppress
 
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing
+from coopmsr_s3._catalog.verdict import may_be_an_object
 from coopmsr_s3._errors import NotFoundError, StoreError
 from coopmsr_s3._folders.batch import Batch, failure
-from coopmsr_s3._objects.listing import list_objects
+from coopmsr_s3._format.names import TREES
+from coopmsr_s3._objects.listing import witnessed_scan
 from coopmsr_s3._objects.writing import remove
-from coopmsr_s3._reports import FileResult, FolderReport, ObjectInfo
+from coopmsr_s3._reports import FileResult, FolderReport
+from coopmsr_s3._upkeep.gc.purge import purge_key, takes_room
 
 
-def rm_folder(batch: Batch) -> FolderReport:
-    def work(found: ObjectInfo) -> FileResult:
+def rm_folder(batch: Batch, *, purging: bool) -> FolderReport:
+    """Also the keys whose deletion did not finish, though no listing shows them."""
+
+    def is_due(listing: KeyListing) -> bool:
+        is_there = may_be_an_object(listing, batch.roster.config)
+        return is_there or (purging and takes_room(listing))
+
+    def work(listing: KeyListing) -> FileResult:
         try:
             if not batch.dry_run:
                 with suppress(NotFoundError):
-                    remove(batch.new_roster(), found.key)
+                    (purge_key if purging else remove)(batch.new_roster(), listing.key)
         except StoreError as error:
-            return failure(found.key, None, error)
+            return failure(listing.key, None, error)
         batch.progress(1)
-        return FileResult(found.key, None, "done", found.size)
+        size = listing.commits[0][0].name.size if listing.commits else 0
+        return FileResult(listing.key, None, "done", size or 0)
 
-    return batch.require_any(batch.run(work, list_objects(batch.roster, batch.prefix)))
+    listings = witnessed_scan(batch.roster, batch.prefix, TREES if purging else BOTH_TREES)
+    return batch.require_any(batch.run(work, filter(is_due, listings)))

@@ -4,7 +4,7 @@ Each kind reads all its formats. A document remembers its own, so a copy keeps i
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, ClassVar
 
 import xxhash
@@ -30,6 +30,13 @@ StripeSize = Annotated[int, Field(ge=1, le=MAX_STRIPE_SIZE)]
 
 def checksum(content: bytes | memoryview) -> str:
     return xxhash.xxh3_128_hexdigest(content)
+
+
+def checksum_in_pieces(pieces: Iterable[bytes]) -> str:
+    digest = xxhash.xxh3_128()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def check_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:

@@ -1,7 +1,8 @@
 """What describes an object's stripes: its manifest, and for a large one its indexes."""
 
 import base64
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple
 
@@ -55,6 +56,12 @@ class Stripe:
 def stripes_per_index(k: int, m: int, stripe_size: int) -> int:
     """So that an index has about 64 KiB. This is part of the format."""
     return max(1, _INDEX_SIZE // (35 * (k + m) + 22 * (stripe_size // block_size(k)) + 16))
+
+
+def multipart_etag(etags: Sequence[str]) -> str:
+    """As S3 makes it from those of the parts."""
+    digests = bytes.fromhex("".join(etags))
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(etags)}"
 
 
 class Extent(NamedTuple):

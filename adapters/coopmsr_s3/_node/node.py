@@ -77,6 +77,8 @@ class Node:
         self.label: Label | None = None
         """As last read, unless something has since cast doubt on it."""
         self.label_time = 0.0
+        self.full_note_due = -math.inf
+        """From when it is worth looking again whether it is noted as full."""
         self._bucket = bucket
         self._peers = peers
         self._pace = Pace()

@@ -3,14 +3,13 @@
 from collections import deque
 from collections.abc import Callable
 
-from coopmsr_s3._catalog.contents import has_its_shards, stripes_between
-from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_commit, read_key
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, modified
+from coopmsr_s3._catalog.contents import stripes_between
+from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_key
+from coopmsr_s3._catalog.listings import modified
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
 from coopmsr_s3._format.manifests import Manifest
-from coopmsr_s3._format.names import Kind
 from coopmsr_s3._objects.destination import Destination
 from coopmsr_s3._reports import ObjectInfo, Progress
 from coopmsr_s3._stripes.reader import StripeReader
@@ -66,33 +65,6 @@ def get(
     raise UnavailableError(f"{key!r} was replaced and collected during the read. Get it again")
 
 
-def get_version(
-    roster: Roster,
-    key: str,
-    version: str,
-    destination: Destination,
-    select: Select,
-    progress: Progress,
-) -> ObjectInfo:
-    gone = NotFoundError(
-        f"{key!r} has no version {version!r}. `coopmsr ls --versions` lists those that gc has left"
-    )
-    listing = read_key(roster, key, "get")
-    if not (copies := next((c for c in listing.commits if c[0].name.id == version), None)):
-        raise not_found(roster, key) if roster.labels.are_all_blank else gone
-    if copies[0].name.kind is Kind.TOMBSTONE:
-        raise NotFoundError(f"version {version} of {key!r} is a deletion. Get the one before it")
-    commit = read_commit(roster, copies)
-    try:
-        if not commit.manifest:
-            raise commit.read.failure(bool(roster.down))
-        return copy_out(roster, key, commit, destination, select, progress)
-    except DataLostError:
-        if _was_collected(roster, look_up(roster, key, BOTH_TREES), commit):
-            raise gone from None
-        raise
-
-
 def copy_out(
     roster: Roster,
     key: str,
@@ -145,15 +117,6 @@ def object_info(commit: Commit, manifest: Manifest) -> ObjectInfo:
             manifest.stripe_size, max(dict(manifest.parts).values(), default=manifest.size)
         ),
     )
-
-
-def _was_collected(roster: Roster, listing: KeyListing, commit: Commit) -> bool:
-    """Only what is missing can be gc's doing, and gc takes nothing of the current version."""
-    if not is_superseded(roster, commit.name):
-        return False
-    if commit.manifest:
-        return not has_its_shards(roster, listing, commit.manifest)
-    return not listing.of(commit.name.id, Kind.SHARD)
 
 
 def _span(manifest: Manifest, offset: int, length: int | None) -> tuple[int, int]:

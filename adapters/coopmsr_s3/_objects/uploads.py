@@ -1,12 +1,11 @@
 """Multipart uploads. The manifest that completes one points at its parts, where they lie."""
 
-import hashlib
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timezone
-from itertools import chain, pairwise
+from itertools import pairwise
 
 from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.contents import count_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, first_stored, look_up
 from coopmsr_s3._catalog.members.clocks import agreed_time
@@ -16,11 +15,12 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import (
     require_witnesses,
 )
+from coopmsr_s3._catalog.uploads import by_upload, is_open
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
 from coopmsr_s3._format.ids import PartId, UploadId
-from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest
-from coopmsr_s3._format.names import MAX_PARTS, PARTS, UPLOADS, Kind, Name
+from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest, multipart_etag
+from coopmsr_s3._format.names import MAX_PARTS, UPLOADS, Kind, Name
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._objects.body import BodyWriter, stripe_fields
 from coopmsr_s3._objects.listing import witnessed_scan
@@ -46,10 +46,10 @@ def begin(roster: Roster, key: str, metadata: dict[str, str]) -> str:
 
 def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo]:
     for listing in witnessed_scan(roster, prefix, (UPLOADS,), after):
-        begun = {entry.name.id for entry in listing.entries if entry.name.kind is Kind.UPLOAD}
-        for version in sorted(begun):
-            if copies := _if_open(listing, version):
-                yield UploadInfo(listing.key, PartId(version).upload, first_stored(copies))
+        for upload, entries in sorted(by_upload(listing).items()):
+            if is_open(entries):
+                begun = first_stored(listing.of(upload.own, Kind.UPLOAD))
+                yield UploadInfo(listing.key, upload, begun)
 
 
 class Upload:
@@ -130,15 +130,15 @@ class Upload:
         with commits.writing(roster, "put"):
             record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
-            version = commits.version_above(roster, commits.list_for_writing(roster, self.key))
             merged = check_metadata({**record.metadata, **(metadata or {})})
-            manifest = _join(roster, record, version, parts, merged)
-            self._require_parts(roster, manifest)
-            with commits.heartbeat(roster, self.key, version) as beat:
-                # gc closes an upload, then looks for a heartbeat. So one of us sees the other.
-                beat()
+            listing = commits.list_for_writing(roster, self.key)
+            with commits.Write(roster, self.key, listing) as write:
+                manifest = _join(roster, record, write.version, parts, merged)
+                # gc ends an upload, then looks for a trace. So one of us sees the other.
+                write.leave_trace()
                 self._require_open(self._list_as_writer(roster, self._id.own))
-                commits.commit(roster, manifest.name, manifest.dump())
+                _require_parts(roster, listing, manifest)
+                write.commit(manifest)
             roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
         return roster.log.receipt(self.key, manifest.size, manifest.etag)
 
@@ -147,7 +147,9 @@ class Upload:
         roster = self._new_roster()
         with commits.writing(roster, "abort"):
             self._require_open(self._list_as_writer(roster, self._id.own))
-            commits.write_to_quorum(roster, Name(self.key, self._id.own, Kind.CLOSED), b"", "abort")
+            label_nodes(roster)
+            kind = Kind.CLOSED if roster.labels.format < 3 else Kind.DISCARDED
+            commits.write_to_quorum(roster, Name(self.key, self._id.own, kind), b"", "abort")
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
         call_roll(roster, enough=roster.config.write_quorum)
@@ -161,34 +163,28 @@ class Upload:
         return listing
 
     def _require_open(self, listing: KeyListing) -> list[ListedName]:
-        if not (copies := _if_open(listing, self._id.own)):
+        """Return the copies of its record."""
+        if not is_open(listing.entries):
             raise self._not_found()
-        return copies
+        return listing.of(self._id.own, Kind.UPLOAD)
 
     def _read_record(self, roster: Roster, listing: KeyListing) -> UploadRecord:
         copies = self._require_open(listing)
         return Copies(roster, UploadRecord, copies[0].name).require_any(e.node for e in copies)
 
-    def _require_parts(self, roster: Roster, manifest: Manifest) -> None:
-        """Nothing repairs a part before it is in an object, so it may have worn away."""
-        found = Counter(e.name for e in look_up(roster, self.key, (PARTS,), self.id).entries)
-        quorum = roster.config.write_quorum
-        for name in chain(manifest.shard_names(), (e.name for e in manifest.extents())):
-            if found[name] < quorum:
-                shortage = (
-                    f"part {PartId(name.id).number} needs {quorum} nodes, and is on {found[name]}"
-                )
-                if found[name] + len(roster.down) >= quorum:
-                    raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
-                raise ArgumentError(f"{shortage}. Send it again")
-
     def _not_found(self) -> NotFoundError:
         return NotFoundError(f"{self.key!r} has no open upload {self.id!r}")
 
 
-def _if_open(listing: KeyListing, version: str) -> list[ListedName]:
-    """The copies of an upload's record."""
-    return [] if listing.of(version, Kind.CLOSED) else listing.of(version, Kind.UPLOAD)
+def _require_parts(roster: Roster, listing: KeyListing, manifest: Manifest) -> None:
+    """Nothing repairs a part before it is in an object, so it may have worn away."""
+    quorum = roster.config.write_quorum
+    for name, count in count_copies(roster, listing, manifest):
+        if count < quorum:
+            shortage = f"part {PartId(name.id).number} needs {quorum} nodes, and is on {count}"
+            if count + len(roster.down) >= quorum:
+                raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
+            raise ArgumentError(f"{shortage}. Send it again")
 
 
 def _part_info(part: PartRecord, stored: datetime) -> PartInfo:
@@ -205,13 +201,12 @@ def _join(
 ) -> Manifest:
     if sum(-(-part.size // record.stripe_size) for part in parts) * len(roster.nodes) > MAX_SHARDS:
         raise ArgumentError(f"an object has at most {MAX_SHARDS:,} shards. Send larger parts")
-    digests = b"".join(bytes.fromhex(part.etag) for part in parts)
     fields = stripe_fields(roster, record.key, version, record.stripe_size)
     fields["size"] = sum(part.size for part in parts)
     return Manifest(
         **fields,
         parts=[(part.version, part.size) for part in parts],
-        etag=f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}",
+        etag=multipart_etag([part.etag for part in parts]),
         metadata=metadata,
         modified=int(agreed_time(roster.nodes)),
     )

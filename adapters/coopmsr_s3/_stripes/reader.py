@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
-from coopmsr_s3._errors import DataLostError, UnavailableError
+from coopmsr_s3._errors import PUT_AGAIN, DataLostError, UnavailableError
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.node import LEFT_BEHIND
@@ -116,4 +116,4 @@ class StripeReader:
             return UnavailableError(
                 f"{shortage} without {name_nodes(failures)}. Node {index} {cause}"
             )
-        return DataLostError(f"{shortage}. Put the object again from another source")
+        return DataLostError(f"{shortage}. {PUT_AGAIN}")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from coopmsr_s3._catalog.members.roster import unreachable
-from coopmsr_s3._errors import Absent, Damaged, DataLostError, NodeFailure, Unreadable
+from coopmsr_s3._errors import PUT_AGAIN, Absent, Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
@@ -42,10 +42,7 @@ def reconstruct_verified(
     if computed:
         stripe.code.reconstruct(shards, list(computed), out=computed)
     if any(checksum(shard) != stripe.checksums[index] for index, shard in computed.items()):
-        raise DataLostError(
-            f"the good shards of {stripe} contradict its manifest. "
-            "Put the object again from another source"
-        )
+        raise DataLostError(f"the good shards of {stripe} contradict its manifest. {PUT_AGAIN}")
     return {index: computed[index] if index in computed else shards[index] for index in wanted}
 
 

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, scan
+from coopmsr_s3._catalog.listings import KeyListing, look_up, scan
 from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
@@ -19,12 +19,13 @@ from coopmsr_s3._catalog.members.witnesses import (
     has_witnesses,
 )
 from coopmsr_s3._format.documents import checksum
-from coopmsr_s3._format.names import Name
+from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
 from coopmsr_s3._upkeep.copying import Writes, finish_copies, start_copies
 from coopmsr_s3._upkeep.forecast import Forecaster
+from coopmsr_s3._upkeep.orphans import count_orphans
 from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
 from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer
 from coopmsr_s3._upkeep.second_chances import SecondChances
@@ -90,7 +91,7 @@ class Job:
             self._scope -= roster.labels.blank
         if options.forecasts:
             self._tally.report.forecast = Forecast()
-        self._pass(runner, filter(self._is_in_subset, scan(roster, options.prefix, BOTH_TREES)))
+        self._pass(runner, filter(self._is_in_subset, scan(roster, options.prefix, TREES)))
         while keys := self._chances.next_round():
             self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
         for found in self._chances.left:
@@ -119,15 +120,17 @@ class Job:
         return int(checksum(listing.key.encode()), 16) % parts == part - 1
 
     def _list_again(self, key: str) -> KeyListing:
-        return look_up(self._roster, key, BOTH_TREES)
+        return look_up(self._roster, key, TREES)
 
     def _examine(self, listing: KeyListing) -> ObjectSurvey:
         options, unreadable = self._options, self._chances.unreadable
 
         def examine(listing: KeyListing) -> ObjectSurvey:
-            return survey(
+            found = survey(
                 self._roster, listing, self._scope, deep=options.deep, unreadable=unreadable
             )
+            found.orphans = count_orphans(self._roster, found)
+            return found
 
         found = examine(listing)
         return examine(self._list_again(listing.key)) if self._may_be_stale(found) else found

@@ -1,10 +1,11 @@
 """The objects that a job looks at again before it reports on them."""
 
 import time
+from contextlib import suppress
 
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.voiding import give_up
-from coopmsr_s3._errors import NodeRefused, TooSlow
+from coopmsr_s3._errors import NodeRefused, TooSlow, UnavailableError
 from coopmsr_s3._node.retry import FIRST_REST
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
@@ -32,8 +33,9 @@ class SecondChances:
     def keep(self, found: ObjectSurvey) -> bool:
         if found.current and found.is_a_failed_write:
             key, version = found.current.name[:2]
-            if self._writes:
-                give_up(self._roster, key, version, [version])
+            if self._writes and not self._roster.down:
+                with suppress(UnavailableError):
+                    give_up(self._roster, key, version, [version])
             self.unreadable.add(version)
             self._passed_over.append(key)
             return True

@@ -7,11 +7,11 @@ from typing import Any
 from coopmsr_s3._catalog.contents import holdings, index_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
-from coopmsr_s3._catalog.listings import COMMITS, KeyListing
+from coopmsr_s3._catalog.listings import KeyListing
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
-from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject
 from coopmsr_s3._node.meter import Meter
 from coopmsr_s3._node.node import Node, RangeIgnored
@@ -36,6 +36,7 @@ class ObjectSurvey:
     """
     lacking_indexes: dict[Extent, set[int]] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
+    orphans: int = 0
 
     @property
     def health(self) -> Health:
@@ -63,13 +64,6 @@ class ObjectSurvey:
     def failures(self) -> dict[int, NodeFailure]:
         found = {index: why for state in self.stripes for index, why in state.unreachable.items()}
         return self.silent | found
-
-    @property
-    def orphans(self) -> list[str]:
-        """The versions above the current one that have shards and nothing that claims them."""
-        listing, floor = self.listing, self.current.name.id if self.current else ""
-        versions = {e.name.id for e in listing.entries if e.name.kind is Kind.SHARD}
-        return [v for v in sorted(versions) if v > floor and not listing.of(v, *COMMITS, Kind.VOID)]
 
 
 def survey(

@@ -10,7 +10,7 @@ from coopmsr_s3._catalog.members.witnesses import (
     explain_few_witnesses,
     has_witnesses,
 )
-from coopmsr_s3._errors import NodeFailure, NodeFull
+from coopmsr_s3._errors import MAKE_ROOM, PUT_AGAIN, NodeFailure, NodeFull
 from coopmsr_s3._reports import Health, NodeStatus, Problem, RepairReport, worst
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey
@@ -43,7 +43,7 @@ class Tally:
         self.incomplete_nodes |= found.incomplete_nodes
         self.failures |= found.failures
         self._bad_shards.update(node for state in found.stripes for node in state.bad)
-        if orphans := 0 if found.silent else len(found.orphans):
+        if orphans := 0 if found.silent else found.orphans:
             self.report.orphans += orphans
             text = (
                 f"{key!r} has shards with no manifest. A put is running or has failed, or else "
@@ -87,7 +87,7 @@ class Tally:
         roster = self._roster
         failure = roster.down.get(index) or self.failures.get(index)
         if not failure and index in noted_full:
-            failure = NodeFull("was full at its last write. Give it room, or run `coopmsr gc`")
+            failure = NodeFull(f"was full at its last write. {MAKE_ROOM}")
             roster.log.add(Problem("warning", f"{roster.nodes[index]} {failure}", nodes=(index,)))
         location = roster.config.node[index].location
         status = NodeStatus(index, location, "ok", self._bad_shards[index], None)
@@ -114,4 +114,4 @@ def _explain(state: StripeState) -> str:
         if state.contradicted
         else f"it needs {state.stripe.code.k} shards, and {name_nodes(state.bad)} have lost theirs"
     )
-    return f"{state.stripe} is lost: {cause}. Put the object again from another source, or rm it"
+    return f"{state.stripe} is lost: {cause}. {PUT_AGAIN}, or rm it"

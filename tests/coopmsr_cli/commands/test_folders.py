@@ -46,3 +46,16 @@ def test_versions(coopmsr):
     assert coopmsr("get", "a", "-", "--version", first["version"]).stdout == "first"
     coopmsr("gc", "--keep-replaced", "0s")
     coopmsr("get", "a", "-", "--version", first["version"], code=1)
+
+
+def test_force_purge_and_the_end_of_a_tombstone(coopmsr, site):
+    os.mkdir("in")
+    Path("in/a").write_text("text")
+    coopmsr("put", "-r", "in", "p")
+    site.delete(0, site.shard("p/a"))
+    assert "missing on node 0" in coopmsr("put", "-r", "in", "p", code=3).stderr
+    assert "Stored 1 object" in coopmsr("put", "-r", "in", "p", "--force").stdout
+    coopmsr("rm", "-r", "p", "--purge")
+    assert site.names(1, "shards/") == []
+    assert "Deleted 7 S3 objects" in coopmsr("gc", "--keep-deletions", "0").stdout
+    assert coopmsr("ls", "--versions").stdout == ""

@@ -44,7 +44,7 @@ def sealed(fields, number=1):
     return f"coopmsr-manifest {number} {digest}\n".encode() + body
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_the_golden_store_opens_and_repairs_to_the_same_bytes(new_site, number):
     site = new_site(k=2, m=2)
     site.restore(golden(number))
@@ -54,15 +54,17 @@ def test_the_golden_store_opens_and_repairs_to_the_same_bytes(new_site, number):
     site.empty(0, 3)
     assert site.store.repair().health == "healthy"
     for node in (0, 3):
-        expected = {
-            name: data for name, data in golden(number)[node].items() if not name.endswith(".void")
-        }
+        held = golden(number)[node]
+        expected = {name: held[name] for name in held if not name.endswith((".void", ".swept"))}
         assert site.snapshot(node)[node] == expected
 
 
 @pytest.mark.parametrize(
     ("number", "rule"),
-    [(1, {"construction": "auto", "min_symbol": 64}), (2, {"construction": "mesh"})],
+    [
+        (1, {"construction": "auto", "min_symbol": 64}),
+        *((n, {"construction": "mesh"}) for n in (2, 3)),
+    ],
 )
 def test_put_still_writes_the_golden_shards(new_site, number, rule):
     site = new_site(k=2, m=2, stripe_size=4096, **rule)
@@ -100,6 +102,49 @@ def test_only_a_put_upgrades_a_store_and_repair_then_finishes_that(new_site):
     assert site.get("new") == site.get("café/menu") == DATA
     old = site.manifest("café/menu")
     assert site.read(3, old) == golden(1)[3][old]
+
+
+def test_the_golden_upgraded_store_opens(new_site):
+    site = new_site(k=2, m=2)
+    site.restore(golden("3-upgraded"))
+    assert (site.get("empty"), site.get("joined")) == (b"", DATA[:100])
+    assert [info.modified.timestamp() for info in site.store.ls()] == [
+        0x0006634443B0D081 // 10**6,
+        1798108879,
+    ]
+    (begun,) = site.store.uploads()
+    upload = site.store.upload(begun.key, begun.id)
+    upload.complete(list(upload.parts()))
+    assert site.get("open") == DATA[:50]
+    site.store.gc()
+    assert (site.store.check(deep=True).healthy, site.names(0, "uploads/")) == (3, [])
+
+
+@pytest.mark.parametrize("number", [None, 2])
+def test_only_a_store_that_began_at_format_3_looks_in_a_keys_folder_alone(new_site, number):
+    site = new_site(k=2, m=2)
+    if number:
+        site.restore(golden(number))
+        for node in range(site.n):  # It must be known by what it holds.
+            site.delete(node, "coopmsr-node")
+    site.put("new", DATA)
+    site.empty(1)
+    site.store.repair()
+    site.proxy.clear()
+    assert site.get("café/menu" if number else "new", site.open()) == DATA
+    prefixes = [request.name for request in site.proxy.requests if request.method == "LIST"]
+    assert {prefix.endswith("/") for prefix in prefixes} == {not number}
+
+
+def test_gc_upgrades_a_store_before_it_collects_a_tombstone(new_site):
+    site = new_site(k=2, m=2)
+    site.restore(golden(2))
+    site.proxy.fail(faults.error(507), [0, 1], lambda request: request.method == "PUT")
+    assert site.store.gc(keep_deletions=0).deleted == 0
+    site.proxy.clear()
+    assert site.store.gc(keep_deletions=0).deleted == site.n
+    assert site.read(0, "coopmsr-node").startswith(b"coopmsr-label 3")
+    assert site.listing() == ["café/menu", "empty"]
 
 
 def test_names():

@@ -1,25 +1,75 @@
-"""Each guard against a lost or hidden write, and how to take it out."""
+"""Guards against a lost, hidden or revived write, and how to take each out."""
 
 import math
+from dataclasses import replace
+from unittest import mock
 
-from coopmsr_s3._catalog import commits, verdict, voiding
-from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog import commits, listings, verdict, voiding
+from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.members import witnesses
-from coopmsr_s3._objects.source import Source
-from coopmsr_s3._upkeep.gc import plan
+from coopmsr_s3._folders import putting, removing
+from coopmsr_s3._format.names import Kind
+from coopmsr_s3._objects import writing
+from coopmsr_s3._objects.source import Source, open_source
+from coopmsr_s3._upkeep.gc import collector, facts, plan
 
 
 def always(value):
     return lambda *_, **__: value
 
 
+def list_whoever_answers(roster, *arguments, **options):
+    def look_up(*request):
+        return replace(listings.look_up(*request), answered=frozenset(range(len(roster.nodes))))
+
+    with mock.patch.object(facts, "look_up", look_up):
+        return facts.list_whole(roster, *arguments, **options)
+
+
+def put_that_commits_again(roster, key, source, *rest, put=writing.put):
+    """It takes a later write for a sign that its own version was too low."""
+    manifest = put(roster, key, source, *rest)
+    if manifest.version >= max(listings.look_up(roster, key).versions, default=""):
+        return manifest
+    source._file.seek(0)
+    with open_source(source._file) as again:
+        return put(roster, key, again, *rest)
+
+
+def is_listed(listing, config):
+    current = verdict.judge(listing, config, {})
+    return bool(current and current.name.kind is Kind.MANIFEST)
+
+
+def own_marks_alone(listing, version):
+    return listing.of(version, Kind.VOID, Kind.SWEPT)
+
+
+def list_commits_alone(roster, key):
+    return listings.start_look_up(roster, key)
+
+
+def plan_with_no_look_for_traces(*arguments):
+    planner = plan._Planner(*arguments)
+    planner._may_be_completing = False
+    return planner.plan()
+
+
 WITHOUT = {
+    "gc needs a whole listing": (collector, "list_whole", list_whoever_answers),
+    "a put commits once": (writing, "put", put_that_commits_again),
+    "rm -r finishes a deletion": (removing, "may_be_an_object", is_listed),
+    "a writer looks for marks": (Write, "_look_for_marks", always(None)),
+    "a long write looks for its shards": (Write, "_look_for_shards", always(None)),
+    "a writer looks for traces": (commits, "start_listing", list_commits_alone),
+    "a low version is sent again": (Write, "is_highest", always(True)),
     "a source must not change": (Source, "require_unchanged", always(None)),
-    "a writer looks for traces": (commits, "list_for_writing", look_up),
-    "a low version is written again": (commits, "is_highest", always(True)),
+    "put -r redoes a failed write": (putting, "is_firm", always(True)),
     "a failed write is passed over": (verdict, "_are_not_restored", always(False)),
     "an empty node is no witness": (witnesses, "has_witnesses", always(True)),
     "nor one that is being refilled": (witnesses, "refilling", always(set())),
     "gc looks again before it voids": (voiding, "_may_count", always(False)),
+    "gc looks for a completion's trace": (collector, "plan_key", plan_with_no_look_for_traces),
+    "a swept tombstone covers older writes": (listings.KeyListing, "voiding", own_marks_alone),
     "a suspect mark expires": (plan, "STALE_SUSPECT_SECONDS", math.inf),
 }

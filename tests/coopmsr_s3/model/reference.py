@@ -9,8 +9,9 @@ class Write:
     value: bytes | None  # None for a deletion.
     began: float
     ended: float = math.inf
+    """When it returned, or was first seen by a reader."""
     acknowledged: bool = False
-    versions: set[str] = field(default_factory=set)
+    commits: list = field(default_factory=list)
 
 
 class Register:
@@ -20,6 +21,14 @@ class Register:
     def begin(self, value, now):
         self.writes.append(Write(value, now))
         return self.writes[-1]
+
+    def observe(self, value, now):
+        """A write takes effect at most once. So one that was read has ended, whatever its writer
+        goes on to do.
+        """
+        writes = [write for write in self.live if write.value == value]
+        if len(writes) == 1:
+            writes[0].ended = min(writes[0].ended, now)
 
     @property
     def live(self):

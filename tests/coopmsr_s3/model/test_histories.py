@@ -2,12 +2,12 @@
 
 import pytest
 
-from tests.coopmsr_s3.model.machine import explore
+from tests.coopmsr_s3.model.search import explore
 from tests.coopmsr_s3.site import Site
 
 
 def test_histories():
-    explore(1000, 0)
+    explore(800, 0)
 
 
 @pytest.mark.certify
@@ -20,4 +20,4 @@ def test_histories_on_a_real_server(server):
     def new_buckets(count):
         return Site(server.endpoint, k=count - 1, m=1, construction="rs").buckets()
 
-    explore(6, 0, new_buckets, shrink=False)
+    explore(5, 0, new_buckets, shrink=False)

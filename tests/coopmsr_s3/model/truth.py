@@ -1,21 +1,6 @@
 """What the nodes really hold, and so when the manual allows a read to fail."""
 
-import hashlib
-from functools import lru_cache
-
-from coopmsr_s3._format.names import LABEL, Kind, Name, manifest_name, parse_name
-
-STRIPE = 4096
-
-
-@lru_cache(maxsize=256)
-def parts(key, version, value):
-    """The paths of a version's commit, and then of its shards."""
-    if value is None:
-        return [str(Name(key, version, Kind.TOMBSTONE))]
-    shards = [Name(key, version, Kind.SHARD, index) for index in range(-(-len(value) // STRIPE))]
-    manifest = manifest_name(key, version, len(value), hashlib.md5(value).hexdigest())
-    return [str(name) for name in (manifest, *shards)]
+from coopmsr_s3._format.names import LABEL, PARTS, Kind, parse_name
 
 
 class Truth:
@@ -29,59 +14,73 @@ class Truth:
         return sum(node.is_witness for node in self._up) < self._k
 
     def survives(self, key):
-        never_written = self._registers[key].live[0].began < 0
-        return never_written or any(self._is_whole(paths) for _, paths in self._live(key))
+        """A deletion needs nothing to be stored, once its tombstone has been collected."""
+        is_whole = (self._is_whole(commit) for _, commit in self._live(key))
+        return None in self._registers[key].values or any(is_whole)
 
     def has_lost_a_write(self, key):
-        return any(self._is_lost(write, paths) for write, paths in self._live(key))
+        return any(w.value is not None and not self._is_whole(c) for w, c in self._live(key))
 
     def may_fail(self, key):
         """A read may, if the nodes that are up cannot give what may pass for acknowledged."""
         return self.has_too_few_witnesses or any(
             write.value is not None
-            and not self._is_whole(paths, self._up)
-            and (write.acknowledged or self._may_pass_for_acknowledged(paths[0]))
-            for write, paths in self._live(key)
+            and not self._is_whole(commit, self._up)
+            and (write.acknowledged or self._may_pass_for_acknowledged(commit.name))
+            for write, commit in self._live(key)
         )
 
-    def can_spare(self, node, doomed):
+    def can_spare(self, node, doomed, *, is_rot):
         """The manual promises nothing beyond m bad nodes, so a history stops short of that.
         A failed write that reached few nodes is promised nothing at all.
         """
-        protected = {LABEL}
+        needed = {LABEL: self._k}
+        for path in doomed:
+            # Completing an upload sees a part that is missing, and cannot see one that has rotted.
+            if path.startswith(PARTS) and (is_rot or self._has_rotted(path)):
+                needed[path] = self._k + 1
         for key in self._registers:
-            for write, paths in self._live(key):
-                if write.acknowledged or sum(paths[0] in n.held for n in self._nodes) >= self._k:
-                    protected.update(paths)
+            for write, commit in self._live(key):
+                if write.acknowledged or self.count(commit.path) >= self._k:
+                    needed |= dict.fromkeys(commit.paths, self._k)
         others = [other for other in self._nodes if other is not node]
-        return all(sum(o.has(path) for o in others) >= self._k for path in protected & doomed)
+        return all(sum(o.has(p) for o in others) >= needed[p] for p in needed.keys() & doomed)
+
+    def count(self, path):
+        return sum(path in node.held for node in self._nodes)
 
     @property
     def _up(self):
         return [node for node in self._nodes if not node.is_down]
 
+    def _has_rotted(self, path):
+        return any(path in node.held and not node.has(path) for node in self._nodes)
+
     def _live(self, key):
-        for write in self._registers[key].live:
-            # A put that finds its version too low writes again.
-            for version in sorted(write.versions)[-1 if write.acknowledged else 0 :]:
-                yield write, parts(key, version, write.value)
+        return [(write, commit) for write in self._registers[key].live for commit in write.commits]
 
-    def _is_whole(self, paths, nodes=None):
-        commit, *shards = (sum(node.has(path) for node in nodes or self._nodes) for path in paths)
-        return commit > 0 and all(count >= self._k for count in shards)
+    def _is_whole(self, commit, nodes=None):
+        def copies(path):
+            return sum(node.has(path) for node in nodes or self._nodes)
 
-    def _is_lost(self, write, paths):
-        return write.value is not None and not self._is_whole(paths)
+        has_documents = all(map(copies, (commit.path, *commit.indexes)))
+        return has_documents and all(copies(path) >= self._k for path in commit.shards)
 
-    def _may_pass_for_acknowledged(self, commit):
+    def _may_pass_for_acknowledged(self, name):
         """Not if over m nodes show an older version in its place."""
-        name = parse_name(commit)
-        held = [[found for p in node.held if (found := parse_name(p))] for node in self._up]
-        void = {found.id for names in held for found in names if found.kind is Kind.VOID}
+        held = [
+            [found for path in node.held if (found := parse_name(path)) and found.key == name.key]
+            for node in self._up
+        ]
+        everything = [found for names in held for found in names]
+        void = {found.id for found in everything if found.kind is Kind.VOID}
+        swept = max((found.id for found in everything if found.kind is Kind.SWEPT), default="")
 
-        def is_older(found):
-            is_commit = found.kind in (Kind.MANIFEST, Kind.TOMBSTONE) and found.id not in void
-            return is_commit and found.key == name.key and found.id < name.id
+        def counts(found):
+            is_commit = found.kind in (Kind.MANIFEST, Kind.TOMBSTONE)
+            return is_commit and found.id not in void and found.id > swept
 
-        behind = sum(name not in names and any(map(is_older, names)) for names in held)
-        return any(name in names for names in held) and behind <= self._m
+        def shows_older(names):
+            return name not in names and any(counts(n) and n.id < name.id for n in names)
+
+        return name in everything and counts(name) and sum(map(shows_older, held)) <= self._m

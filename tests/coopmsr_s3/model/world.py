@@ -7,17 +7,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import pytest
 
 from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.listings import COMMITS
+from coopmsr_s3._errors import NodeFull
 from coopmsr_s3._format import ids
-from coopmsr_s3._format.names import LABEL, REFILL_NOTE, Kind, parse_name
+from coopmsr_s3._format.manifests import Manifest
+from coopmsr_s3._format.names import LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
 from coopmsr_s3._node import threads
 from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
 
 EPOCH = 1_800_000_000
-STAGES = ("commit", "shard", "mark", "list", "read", "delete", "label")
+STAGES = ("commit", "shard", "mark", "list commits", "list", "read", "delete", "label")
 _STAGE_OF = {Kind.MANIFEST: "commit", Kind.TOMBSTONE: "commit", Kind.SHARD: "shard"}
 _ON_REAL_TIME = ("coopmsr_s3._node.http", "coopmsr_s3._node.s3")
 
@@ -37,12 +41,15 @@ class Process:
     skew: float = 0
     cues: list = field(default_factory=list)
     began: float = 0
+    paused: float = 0
     is_upkeep: bool = False
+    keeps_replaced: float = 0
     source: object = None
     has_a_spare: bool = True
     """A write in flight can do without one of the nodes that it has reached."""
     counts: Counter = field(default_factory=Counter)
-    versions: set = field(default_factory=set)
+    writes: dict = field(default_factory=dict)
+    failing: set = field(default_factory=set)
     is_dead: bool = False
     loses_answer: bool = False
 
@@ -54,12 +61,38 @@ class Stored:
     rot: str | None = None
 
 
+class Commit(NamedTuple):
+    """A manifest or tombstone that reached some node, with the paths of all that it needs."""
+
+    name: Name
+    path: str
+    written: float
+    shards: tuple = ()
+    indexes: tuple = ()
+
+    @classmethod
+    def of(cls, name, content, now):
+        if name.kind is Kind.TOMBSTONE:
+            return cls(name, str(name), now)
+        manifest = Manifest.load(content)
+        indexes = tuple(str(extent.name) for extent in manifest.extents())
+        return cls(name, str(name), now, tuple(map(str, manifest.shard_names())), indexes)
+
+    @property
+    def paths(self):
+        return self.path, *self.shards, *self.indexes
+
+
 class World:
     """Stands in for the `time` and `secrets` modules too."""
 
     def __init__(self):
         self.now = 0.0
-        self.changes = 0
+        self.changes = Counter()
+        """Of each key, and under None of all else."""
+        self.commits = {}
+        self.acknowledged = set()
+        self._collected = set()
         self.process = Process()
         self.random = random.Random(0)
 
@@ -77,6 +110,22 @@ class World:
 
     def token_hex(self, size):
         return self.random.randbytes(size).hex()
+
+    def note_change(self, path):
+        name = parse_name(path)
+        self.changes[name and name.key] += 1
+
+    def check_deletion(self, path):
+        """gc keeps an acknowledged version until its successor is old enough, or has gone too."""
+        if not (old := self.commits.get(path)):
+            return
+        keep, key, version = self.process.keeps_replaced, *old.name[:2]
+        if keep and path in self.acknowledged and old.name.kind is Kind.MANIFEST:
+            later = [c for c in self.commits.values() if c.name.key == key and c.name.id >= version]
+            assert any(
+                c in self._collected or (c != old and self.now - c.written >= keep) for c in later
+            ), "an old version goes too early"
+        self._collected.add(old)
 
     @contextmanager
     def installed(self):
@@ -139,7 +188,7 @@ class FailingBucket:
         self.world = world
         self.inner = inner
         self.skew = skew
-        self.is_down = False
+        self.is_down = self.is_full = False
         self.held = {}
         self._ever_written = {}
 
@@ -157,24 +206,30 @@ class FailingBucket:
     def empty(self):
         for path in self.held:
             self.inner.delete(path, ignore)
-        self.world.changes += bool(self.held)
+        self.world.changes[None] += bool(self.held)
         self.held.clear()
 
     def spoil(self, path, how):
         self.held[path].rot = how
-        self.world.changes += 1
+        self.world.note_change(path)
         if how == "flipped":
             self.inner.write(path, bytes(byte ^ 1 for byte in self.held[path].content), ignore)
 
     def write(self, path, content, watch):
         name, content = parse_name(path), bytes(content)
         loses_answer = self._arrive(_STAGE_OF.get(name.kind, "mark") if name else "label")
-        assert self._ever_written.setdefault(path, content) == content, "wrong bytes were written"
+        if self.is_full:
+            raise NodeFull("is full")
+        if name:
+            assert self._ever_written.setdefault(path, content) == content, (
+                "wrong bytes are written"
+            )
         self.inner.write(path, content, watch)
         self.held[path] = Stored(content, self.world.now)
-        self.world.changes += 1
-        if name:
-            self.world.process.versions.add(name.id)
+        self.world.note_change(path)
+        if name and name.kind in COMMITS and path not in self.world.commits:
+            commit = self.world.commits[path] = Commit.of(name, content, self.world.now)
+            self.world.process.writes[name.key].commits.append(commit)
         _fail_if(loses_answer)
 
     def read(self, path, span, watch):
@@ -184,15 +239,16 @@ class FailingBucket:
         return self.inner.read(path, span, watch)
 
     def list_page(self, prefix, after, token, watch, limit=None):
-        _fail_if(self._arrive("list"))
+        _fail_if(self._arrive("list commits" if prefix.startswith(MANIFESTS) else "list"))
         objects, token = self.inner.list_page(prefix, after, token, watch)
         return Page([o._replace(written=self.held[o.path].written) for o in objects], token)
 
     def delete(self, path, watch):
         loses_answer = self._arrive("delete")
+        self.world.check_deletion(path)
         self.inner.delete(path, watch)
         self.held.pop(path, None)
-        self.world.changes += 1
+        self.world.note_change(path)
         _fail_if(loses_answer)
 
     def close(self):
@@ -208,7 +264,9 @@ class FailingBucket:
         process.counts[stage] += 1
         if process.is_dead:
             raise Died
-        _fail_if(self.is_down)
+        fails_once = self in process.failing
+        process.failing.discard(self)
+        _fail_if(self.is_down or fails_once)
         loses_answer, process.loses_answer = process.loses_answer, False
         return loses_answer
 

@@ -5,6 +5,8 @@ import os
 import pytest
 
 from coopmsr_s3 import ArgumentError, NotFoundError
+from coopmsr_s3._format.documents import MAX_STRIPE_SIZE
+from coopmsr_s3._format.manifests import MAX_SHARDS
 from coopmsr_s3._format.names import Kind, Name
 from tests.coopmsr_s3.site import BUCKET, content
 
@@ -105,7 +107,10 @@ def test_the_longest_name_fits_s3(site):
     site.put("k" * 512, b"data", store)
     assert site.get("k" * 512, store) == b"data"
     assert len(site.prefix(0)) == 120
-    assert len(site.prefix(0) + site.manifest("k" * 512)) + len(str(2**63)) - 1 <= 1024
+    assert (
+        len(site.prefix(0) + site.manifest("k" * 512)) + len(str(MAX_STRIPE_SIZE * MAX_SHARDS)) - 1
+        <= 1024
+    )
 
 
 def test_listings_of_several_pages(new_site):
@@ -157,7 +162,7 @@ def test_a_small_put_and_get_take_few_requests(new_site):
     site.put("file", b"old")
     site.proxy.clear()
     site.put("file", data := content(1 << 20))
-    assert len(site.proxy.requests) == 48
+    assert len(site.proxy.requests) == 60
     site.proxy.clear()
     assert site.get("file") == data
     assert len(site.proxy.requests) == 21

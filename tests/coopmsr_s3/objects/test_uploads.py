@@ -123,6 +123,22 @@ def test_a_part_that_has_worn_away_is_not_completed(site):
     assert site.get("a") == A
 
 
+@pytest.mark.parametrize(
+    ("what", "nodes", "damage"),
+    [("stripe-1", 4, b""), ("stripe-2", 3, b"short"), ("index-0", 3, b""), ("index-0", 7, None)],
+)
+def test_a_damaged_part_does_not_replace_a_good_object(site, what, nodes, damage):
+    site.put("a", b"old")
+    upload, parts = begun(site, A)
+    name = next(name for name in site.names(0, "parts/") if name.endswith(what))
+    for node in range(nodes):
+        site.spoil(node, name) if damage is None else site.write(node, name, damage)
+    with pytest.raises(ArgumentError, match="Send it again"):
+        upload.complete(parts)
+    assert site.get("a") == b"old"
+    assert len(site.names(0, "shards/")) == 1
+
+
 @pytest.mark.parametrize("kind", ["parts", "many stripes"])
 def test_repair_restores_shards_and_indexes(new_site, kind):
     site = new_site(k=2, m=2, stripe_size=4096)

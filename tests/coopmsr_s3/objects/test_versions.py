@@ -1,5 +1,7 @@
 """Replaced and removed versions, until gc takes them."""
 
+import time
+
 import pytest
 
 from coopmsr_s3 import DataLostError, NotFoundError
@@ -49,3 +51,22 @@ def test_a_version_that_gc_has_half_taken_is_not_found_and_a_damaged_one_is_lost
         site.get("a", version=old.version)
     with pytest.raises(DataLostError):
         site.get("a", version=current.version)
+
+
+def test_replacing_every_node_keeps_the_time_and_the_error_names_the_cause(new_site):
+    site = new_site(k=2, m=2)
+    site.put("a", OLD)
+    site.put("a", NEW)
+    (current, old), before = site.store.versions(), site.store.stat("a")
+    time.sleep(1.1)
+    for node in range(site.n):
+        site.empty(node)
+        site.store.repair()
+        if node < 2:
+            assert site.get("a", version=old.version) == OLD
+            continue
+        with pytest.raises(NotFoundError, match=r"Nodes 0, 1, 2.* replace.* only current") as error:
+            site.get("a", version=old.version)
+        assert "gc" not in str(error.value)
+    assert [site.store.stat("a")] == list(site.store.ls()) == [before]
+    assert list(site.store.versions()) == [current]

@@ -4,6 +4,8 @@ Commands that write nothing could not tell otherwise. A note counts only while i
 something.
 """
 
+import math
+import time
 from collections.abc import Collection, Mapping
 from functools import partial
 
@@ -13,16 +15,25 @@ from coopmsr_s3._format.names import FULL_NOTE
 from coopmsr_s3._node.node import Node
 
 _COPIES = 2
+_RECHECK_SECONDS = 60  # A repair may have withdrawn the note since.
 
 
 def note_full(roster: Roster, full: Collection[int]) -> None:
-    """A note that cannot be written is not worth a failure."""
+    """Some servers allow a name one write a second, so a note that is there is left alone. One
+    that cannot be written is not worth a failure.
+    """
+    now = time.monotonic()
+    due = [roster.nodes[index] for index in full if now >= roster.nodes[index].full_note_due]
+    for node in due:
+        node.full_note_due = now + _RECHECK_SECONDS
 
-    def write(node: Node) -> None:
-        for index in full:
-            node.write(f"{FULL_NOTE}{index}")
+    def write(keeper: Node) -> None:
+        held = {listed.path for listed in keeper.list_page(FULL_NOTE).objects}
+        for path in sorted({f"{FULL_NOTE}{node.index}" for node in due} - held):
+            keeper.write(path)
 
-    roster.try_each(write, [index for index in roster.up if index not in full][:_COPIES])
+    if due:
+        roster.try_each(write, [index for index in roster.up if index not in full][:_COPIES])
 
 
 def noted_full(roster: Roster) -> dict[int, list[int]]:
@@ -46,4 +57,5 @@ def update_notes(
         roster, {i for i, why in failures.items() if isinstance(why, NodeFull)} - notes.keys()
     )
     for index in notes.keys() & completed:
+        roster.nodes[index].full_note_due = -math.inf
         roster.try_each(partial(Node.delete, name=f"{FULL_NOTE}{index}"), notes[index])

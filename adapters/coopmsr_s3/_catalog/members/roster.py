@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TypeVar
 
 from coopmsr_s3._catalog.members.labels import Labels
 from coopmsr_s3._catalog.members.readmission import Readmission
-from coopmsr_s3._errors import NodeFailure, TooSlow, UnavailableError
+from coopmsr_s3._errors import NodeFailure, NodeFull, TooSlow, UnavailableError
 from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
 from coopmsr_s3._reports import Problem, ProblemLog
 
@@ -40,6 +40,10 @@ class Roster:
     def up(self) -> list[int]:
         return [node.index for node in self.nodes if node.index not in self.down]
 
+    @property
+    def full(self) -> set[int]:
+        return {index for index, why in self.down.copy().items() if isinstance(why, NodeFull)}
+
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self._readmission.postpone(index)
         self.down[index] = failure.copy()
@@ -69,18 +73,26 @@ class Roster:
             f"{name_nodes(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
         )
 
+    def start_each(
+        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None
+    ) -> dict[int, Future[R]]:
+        """Send a request to these nodes, or to all that are up."""
+        nodes = [self.nodes[index] for index in (self.up if indexes is None else indexes)]
+        return {node.index: node.pool.submit(request, node) for node in nodes}
+
     def on_each(
         self,
         request: Callable[[Node], R],
         indexes: Iterable[int] | None = None,
         enough: Callable[[dict[int, R]], bool] | None = None,
     ) -> dict[int, R]:
-        """Run a request on these nodes, or on all that are up, and return the answers.
+        return self.gather(self.start_each(request, indexes), enough)
 
-        Once `enough` accepts the answers so far, the other nodes get only a moment more.
-        """
-        nodes = [self.nodes[index] for index in (self.up if indexes is None else indexes)]
-        pending = {node.pool.submit(request, node): node.index for node in nodes}
+    def gather(
+        self, started: dict[int, Future[R]], enough: Callable[[dict[int, R]], bool] | None = None
+    ) -> dict[int, R]:
+        """Return the answers. Once `enough` accepts those so far, the rest get only a moment."""
+        pending = {future: index for index, future in started.items()}
         answers: dict[int, R] = {}
         deadline = None
         while pending:
@@ -103,7 +115,7 @@ class Roster:
 
     def try_each(self, request: Callable[[Node], object], indexes: Iterable[int]) -> None:
         """For a request that is worth neither a failure nor a long wait."""
-        wait([self.nodes[i].pool.submit(request, self.nodes[i]) for i in indexes], PATIENCE)
+        wait(self.start_each(request, indexes).values(), PATIENCE)
 
 
 def unreachable(node: Node, cause: object) -> Problem:

@@ -1,154 +1,137 @@
-"""Deletes replaced versions and abandoned writes. Any doubt stops it, and rules are per key.
+"""Carries out the plan of each key. Any doubt stops it."""
 
-Tombstones and void marks stay until a newer version replaces them: they are what stops a node that
-returns with old contents, or a writer that wakes up, from bringing something back.
-"""
-
+import math
+import threading
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import chain
+from functools import cache
 
-from coopmsr_s3._catalog.listings import (
-    BOTH_TREES,
-    COMMITS,
-    TRACES,
-    KeyListing,
-    ListedName,
-    look_up,
-    scan,
-)
+from coopmsr_s3._catalog.commits import mark
+from coopmsr_s3._catalog.listings import MARKS, ListedName, WholeListing, scan
 from coopmsr_s3._catalog.members.full_nodes import noted_full
+from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
-from coopmsr_s3._catalog.voiding import give_up
-from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
-from coopmsr_s3._format.ids import PartId
-from coopmsr_s3._format.names import PARTS, UPLOADS, Kind
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.uploads import by_upload, is_open
+from coopmsr_s3._catalog.voiding import give_up, sweep
+from coopmsr_s3._errors import UnavailableError
+from coopmsr_s3._format.documents import FORMAT
+from coopmsr_s3._format.names import TREES, Kind, Name
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import GcReport, Problem, Progress
-from coopmsr_s3._upkeep.gc.plan import Facts, Policy, plan_key
-from coopmsr_s3._upkeep.gc.spent_parts import spent_parts
-from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
+from coopmsr_s3._upkeep.gc.deleting import Deleter
+from coopmsr_s3._upkeep.gc.facts import guess_facts, list_whole, read_facts
+from coopmsr_s3._upkeep.gc.plan import Plan, Policy, plan_key, uploads_to_end
 
 _KEYS_AT_ONCE = 8
 
 
 @dataclass
+class Outcome:
+    deleted: list[ListedName] = field(default_factory=list)
+    kept: list[ListedName] = field(default_factory=list)
+    """What belongs to no current object, and is still there."""
+
+
+def require_whole_store(roster: Roster, action: str) -> None:
+    call_roll(roster)
+    roster.require(len(roster.nodes), action)
+    if roster.labels.store_id and roster.labels.blank:
+        raise UnavailableError(
+            f"{action} needs every node whole, and found no label on "
+            f"{name_nodes(roster.labels.blank)}. Run `coopmsr repair` first"
+        )
+
+
 class GarbageCollector:
-    roster: Roster
-    dry_run: bool
-    policy: Policy
-    _undeletable: dict[int, NodeFailure] = field(default_factory=dict)
+    def __init__(self, roster: Roster, policy: Policy, *, dry_run: bool = False) -> None:
+        self.deleter = Deleter(roster, dry_run=dry_run)
+        self._roster = roster
+        self._policy = policy
+        self._dry_run = dry_run
+        self._full_nodes = cache(lambda: set(noted_full(roster)))
+        self._upgrading = threading.Lock()
+        self._is_upgraded: bool | None = None
 
     def run(self, progress: Progress) -> GcReport:
-        roster, report = self.roster, GcReport(problems=self.roster.log.kept)
-        call_roll(roster)
-        self._require_every_node()
-        if roster.labels.store_id and roster.labels.blank:
-            raise UnavailableError(
-                "gc needs every node whole, and found no label on "
-                f"{name_nodes(roster.labels.blank)}. Run `coopmsr repair` first"
-            )
+        roster, report = self._roster, GcReport(problems=self._roster.log.kept)
+        require_whole_store(roster, "gc")
         is_there = not roster.labels.are_all_blank
-        listings = scan(roster, "", (*BOTH_TREES, PARTS, UPLOADS))
-        for deleted, kept in map_ahead(self._collect, listings, _KEYS_AT_ONCE):
+        listings = (WholeListing.of_all(roster, listing) for listing in scan(roster, "", TREES))
+        for outcome in map_ahead(self._collect_if_need_be, listings, _KEYS_AT_ONCE):
             is_there = True
-            report.deleted += len(deleted)
-            report.bytes_deleted += sum(entry.listed.size for entry in deleted)
-            report.kept += len(kept)
-            report.bytes_kept += sum(entry.listed.size for entry in kept)
+            report.deleted += len(outcome.deleted)
+            report.bytes_deleted += size_of(outcome.deleted)
+            report.kept += len(outcome.kept)
+            report.bytes_kept += size_of(outcome.kept)
             progress(1)
-        self._require_every_node()
-        if self._undeletable:
-            index, failure = min(self._undeletable.items())
-            raise UnavailableError(
-                f"gc freed {report.bytes_deleted:,} bytes, and could not finish on "
-                f"{name_nodes(self._undeletable)}. Node {index} {failure}"
-            )
+        roster.require(len(roster.nodes), "gc")
+        self.deleter.require_success("gc", report.bytes_deleted)
         if not is_there:
             roster.log.add(Problem("unavailable", NO_STORE))
         return report
 
-    def _collect(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
-        """Return what was deleted, and what is not current but had to be kept."""
-        of_versions = [e for e in listing.entries if not isinstance(e.name.id, PartId)]
-        deleted, kept = self._collect_versions(replace(listing, entries=of_versions))
-        if len(of_versions) < len(listing.entries):
-            gone = {entry.name for entry in deleted}
-            spent, unspent = spent_parts(
-                self.roster, listing.key, self.policy.keep_uploads, gone, dry_run=self.dry_run
-            )
-            freed = self._delete(spent)
-            deleted += freed
-            kept += [*unspent, *set(spent).difference(freed)]
-        return deleted, kept
+    def collect(self, key: str, *, with_uploads: bool = True) -> Outcome:
+        roster, policy, outcome = self._roster, self._policy, Outcome()
+        listing = list_whole(roster, key, with_uploads=with_uploads)
+        ending = uploads_to_end(listing, policy)
+        given_up = {id for id, held in by_upload(listing).items() if id in ending and is_open(held)}
+        if ending:
+            outcome.deleted += self.deleter.delete([e for begun in ending.values() for e in begun])
+            listing = listing.after(outcome.deleted) if self._dry_run else list_whole(roster, key)
+        facts = read_facts(roster, listing, given_up, self._full_nodes)
+        tried: set[ListedName | Name] = set()
+        while True:
+            plan = plan_key(listing, facts, policy)
+            if plan.forgets and not self._upgrade():
+                plan = plan_key(listing, facts, replace(policy, keep_deletions=math.inf))
+            deleted, marks = self._carry_out(key, plan, tried)
+            if not (deleted or marks):
+                outcome.kept = plan.keep + [e for e in plan.delete if e.name.kind not in MARKS]
+                return outcome
+            outcome.deleted += deleted
+            listing = listing.after(deleted, marks)
 
-    def _collect_versions(self, listing: KeyListing) -> tuple[list[ListedName], list[ListedName]]:
-        if not _has_leftovers(listing):
-            return [], []
-        listing = look_up(self.roster, listing.key, BOTH_TREES)
-        self._require_every_node()
-        found = survey(self.roster, listing)
-        current = found.current.name.id if found.current else ""
-        facts = Facts(current, not found.error, self._is_sound(found))
-        plan = plan_key(listing, facts, self.policy, self.roster.config)
-        deleted = self._delete(plan.delete)
-        for version, leftovers in plan.give_up.items():
-            again = bool(listing.of(version, Kind.VOID))
-            if self.dry_run or give_up(self.roster, listing.key, version, again=again):
-                deleted += self._delete(leftovers)
-        doomed = {e for e in chain(plan.delete, *plan.give_up.values()) if e.name.kind != Kind.VOID}
-        return deleted, [*plan.keep, *doomed.difference(deleted)]
+    def _collect_if_need_be(self, seen: WholeListing) -> Outcome:
+        """A scan lists its trees in no set order, so it only tells where to look."""
+        if (guess := guess_facts(self._roster, seen)) and not uploads_to_end(seen, self._policy):
+            plan = plan_key(seen, guess, self._policy)
+            if not plan:
+                return Outcome(kept=plan.keep)
+        return self.collect(seen.key, with_uploads=bool(by_upload(seen)))
 
-    def _is_sound(self, found: ObjectSurvey) -> bool:
-        if not (current := found.current) or not found.is_readable or found.failures:
-            return False
-        incomplete = found.incomplete_nodes
-        # A full node cannot be completed until gc has made room on it.
-        excused = not (current.manifest and incomplete) or incomplete <= self._full_nodes
-        on_a_quorum = len(self.roster.nodes) - len(incomplete) >= self.roster.config.write_quorum
-        return excused and on_a_quorum
+    def _upgrade(self) -> bool:
+        """Earlier releases count on tombstones and marks to stay, so they are shut out first. A
+        node that is too full for its label must still count as answering, hence another roster.
+        """
+        with self._upgrading:
+            labels = self._roster.labels.found.values()
+            if self._dry_run or all(label.format == FORMAT for label in labels):
+                return True
+            if self._is_upgraded is None:
+                labeller = Roster(self._roster.nodes, self._roster.log)
+                call_roll(labeller)
+                label_nodes(labeller, upgrade=True)
+                self._is_upgraded = len(labeller.up) >= labeller.config.write_quorum
+            return self._is_upgraded
 
-    @cached_property
-    def _full_nodes(self) -> set[int]:
-        return set(noted_full(self.roster))
-
-    def _delete(self, entries: list[ListedName]) -> list[ListedName]:
-        """Return those whose space was freed."""
-        if self.dry_run:
-            return entries
-        freed: list[ListedName] = []
-        # Shards first: while its manifest remains, a rerun knows that the version is no upload.
-        # Marks that cancel something go last, and only once all of it is gone.
-        records = (*COMMITS, Kind.SUSPECT, Kind.UPLOAD, Kind.PART)
-        for kinds in (TRACES, records, (Kind.VOID, Kind.CLOSED)):
-            self._require_every_node()
-            due = [entry for entry in entries if entry.name.kind in kinds]
-            if Kind.VOID in kinds and len(freed) + len(due) < len(entries):
-                break
-            nodes = [self.roster.nodes[entry.node] for entry in due]
-            deletions = [n.pool.submit(n.delete, e.name) for n, e in zip(nodes, due, strict=True)]
-            for entry, node, deletion in zip(due, nodes, deletions, strict=True):
-                try:
-                    deletion.result()
-                    freed.append(entry)
-                except Retained as why:
-                    self.roster.log.add(Problem("warning", f"{node} {why}", nodes=(node.index,)))
-                except NodeFailure as failure:
-                    self._undeletable[node.index] = failure.copy()
-                    self.roster.log.add(unreachable(node, failure))
-        return freed
-
-    def _require_every_node(self) -> None:
-        self.roster.require(len(self.roster.nodes), "gc")
+    def _carry_out(
+        self, key: str, plan: Plan, tried: set[ListedName | Name]
+    ) -> tuple[list[ListedName], list[Name]]:
+        """Return what was deleted, and the marks that a quorum now has. Nothing is tried twice."""
+        roster, marks = self._roster, []
+        doomed = [entry for entry in plan.delete if entry not in tried]
+        due = [name for name in dict.fromkeys(plan.marks) if name not in tried]
+        tried.update(doomed, due)
+        deleted = self.deleter.delete(doomed)
+        for name in due:
+            cancel = sweep if name.kind is Kind.SWEPT else give_up
+            if self._dry_run or (
+                mark(roster, name) if name in plan.spread else cancel(roster, key, name.id)
+            ):
+                marks.append(name)
+        return deleted, marks
 
 
-def _has_leftovers(listing: KeyListing) -> bool:
-    newest = listing.commits[0][0].name.id if listing.commits else ""
-    return any(
-        entry.name.id < newest
-        or entry.name.kind in (Kind.HEARTBEAT, Kind.SUSPECT)
-        or (entry.name.id != newest and entry.name.kind is not Kind.VOID)
-        for entry in listing.entries
-    )
+def size_of(entries: list[ListedName]) -> int:
+    return sum(entry.listed.size for entry in entries)

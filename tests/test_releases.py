@@ -1,9 +1,10 @@
-"""This code beside the last release, which is built from git history and really run."""
+"""This code beside each release, which is built from git history and really run."""
 
 import os
 import pickle
 import subprocess
 import sys
+from io import BytesIO
 from pathlib import Path
 
 import pytest
@@ -13,19 +14,24 @@ from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.conftest import new_site, server  # noqa: F401
 from tests.coopmsr_s3.site import content
 
-RELEASE = "8da1717"
+FIRST, SECOND = "8da1717", "02bb198"
 ROOT = Path(__file__).parents[1]
 DATA = content(70_000)
 
 
+@pytest.fixture(scope="module", params=[FIRST, SECOND])
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def installed(pytestconfig, tmp_path_factory):
-    target = pytestconfig.cache.mkdir(f"{RELEASE}-{sys.implementation.cache_tag}")
+def installed(release, pytestconfig, tmp_path_factory):
+    target = pytestconfig.cache.mkdir(f"{release}-{sys.implementation.cache_tag}")
     if not (target / "complete").exists():
         source = tmp_path_factory.mktemp("release") / "source.tar"
-        archive = ["git", "-C", ROOT, "archive", "--prefix=coopmsr/", "--output", source, RELEASE]
+        archive = ["git", "-C", ROOT, "archive", "--prefix=coopmsr/", "--output", source, release]
         if not (ROOT / ".git").exists() or subprocess.run(archive).returncode:
-            pytest.skip(f"this checkout does not have commit {RELEASE}")
+            pytest.skip(f"this checkout does not have commit {release}")
         options = ["--quiet", "--no-deps", "--no-build-isolation", "--upgrade", "--target", target]
         subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
         (target / "complete").touch()
@@ -69,13 +75,23 @@ def test_what_it_stored_is_read_and_repaired_and_stays_readable_to_it(new_site, 
 
 
 @pytest.mark.parametrize(
-    ("missed", "emptied"), [((), ()), ((5, 6), (0,))], ids=["whole", "half upgraded"]
+    ("is_old", "missed", "emptied"),
+    [(False, (), ()), (True, (5, 6), (0,))],
+    ids=["new", "half upgraded"],
 )
-def test_it_asks_for_an_upgrade_and_destroys_nothing(new_site, old_command, missed, emptied):  # noqa: F811
+def test_it_asks_for_an_upgrade_and_destroys_nothing(
+    new_site,  # noqa: F811
+    old_command,
+    is_old,
+    missed,
+    emptied,
+):
     site = new_site(construction="mesh")
-    assert old_command(site, "put - file", b"replaced").returncode == 0
+    if is_old:
+        assert old_command(site, "put - file", b"replaced").returncode == 0
     site.proxy.fail(faults.reset, nodes=missed)
     site.put("file", DATA)
+    site.put_in_parts("parts", DATA)
     site.proxy.clear()
     site.empty(*emptied)
     before = site.snapshot()
@@ -91,11 +107,67 @@ def test_it_asks_for_an_upgrade_and_destroys_nothing(new_site, old_command, miss
     ):
         result = old_command(site, command)
         assert result.returncode == 1, command
-        assert b"format 2. Upgrade coopmsr" in result.stdout + result.stderr, command
+        assert b"format 3. Upgrade coopmsr" in result.stdout + result.stderr, command
     after = site.snapshot()
     assert all(before[node].items() <= after[node].items() for node in before)
     assert site.store.repair().health == "healthy"
-    assert site.get("file") == DATA
+    assert site.get("file") == site.get("parts") == DATA
+
+
+OLD_UPLOADS = """
+import io, sys
+from coopmsr_s3 import Store
+data = sys.stdin.buffer.read()
+with Store("store.toml") as store:
+    for key in ("joined", "joined", "aborted", "open"):
+        upload = store.begin_upload(key)
+        parts = [upload.put_part(number, io.BytesIO(data)) for number in (1, 2)]
+        if key == "joined":
+            upload.complete(parts)
+    store.upload("aborted", next(store.uploads("aborted")).id).abort()
+"""
+
+
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_its_uploads_are_read_completed_repaired_and_collected(new_site, old_python, tmp_path):  # noqa: F811
+    site = new_site()
+    site.save_config(tmp_path / "store.toml")
+    assert old_python("-c", OLD_UPLOADS, stdin=DATA).returncode == 0
+    (begun,) = site.store.uploads()
+    upload = site.store.upload(begun.key, begun.id)
+    upload.complete([*upload.parts(), upload.put_part(3, BytesIO(b"new"))])
+    site.empty(4, 5)
+    assert site.store.repair().health == "healthy"
+    site.store.gc(keep_replaced=0, abandon_after=0)
+    assert (site.get("joined"), site.get("open")) == (DATA * 2, DATA * 2 + b"new")
+    assert site.names(0) == site.names(4)
+
+
+OLD_SERVER = """
+import io, sys
+from coopmsr_s3 import Store, StoreError
+with Store("store.toml", serving=True) as store:
+    store.put(io.BytesIO(b"old"), "file")
+    store.stat("file")
+    print("ready", flush=True)
+    sys.stdin.readline()
+    try:
+        print(store.stat("file"))
+    except StoreError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_its_running_server_does_not_go_on_with_the_old_version(new_site, installed, tmp_path):  # noqa: F811
+    site = new_site()
+    site.save_config(tmp_path / "store.toml")
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}, "text": True}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", OLD_SERVER], **options, **pipes) as old:
+        assert old.stdout.readline() == "ready\n"
+        site.put("file", DATA)
+        assert "format 3. Upgrade coopmsr" in old.communicate("\n")[0]
 
 
 OLD_DRIVER = """
@@ -124,6 +196,7 @@ def test_its_driver_types_write_the_same_fragments(old_python):
     assert old_answers(old_python, calls) == [case.open().encode(data) for case, data in inputs]
 
 
+@pytest.mark.parametrize("release", [FIRST], indirect=True)
 def test_its_driver_does_not_take_a_mesh_fragment_for_damage(old_python):
     fragments = Case("coop_msr_mesh", 4, 2).open().encode(DATA)
     calls = {"get_metadata": [fragments[0]], "decode": [fragments], "reconstruct": [fragments, [0]]}

@@ -1,0 +1,48 @@
+"""Deletes what a plan names, in an order that a rerun can finish."""
+
+from coopmsr_s3._catalog.listings import TRACES, ListedName
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
+from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
+from coopmsr_s3._reports import Problem
+
+
+class Deleter:
+    """A node that will not delete holds up no other."""
+
+    def __init__(self, roster: Roster, *, dry_run: bool = False) -> None:
+        self._roster = roster
+        self._dry_run = dry_run
+        self._failures: dict[int, NodeFailure] = {}
+
+    def delete(self, entries: list[ListedName]) -> list[ListedName]:
+        """Return those whose space was freed. Shards go first: while their manifest or mark
+        remains, a rerun knows what they were.
+        """
+        if self._dry_run:
+            return entries
+        traces = [entry for entry in entries if entry.name.kind in TRACES]
+        records = [entry for entry in entries if entry.name.kind not in TRACES]
+        return self._delete_at_once(traces) + self._delete_at_once(records)
+
+    def require_success(self, action: str, freed: int) -> None:
+        if self._failures:
+            index, failure = min(self._failures.items())
+            raise UnavailableError(
+                f"{action} freed {freed:,} bytes, and could not finish on "
+                f"{name_nodes(self._failures)}. Node {index} {failure}"
+            )
+
+    def _delete_at_once(self, entries: list[ListedName]) -> list[ListedName]:
+        log, freed = self._roster.log, []
+        nodes = [self._roster.nodes[entry.node] for entry in entries]
+        deletions = [n.pool.submit(n.delete, e.name) for n, e in zip(nodes, entries, strict=True)]
+        for entry, node, deletion in zip(entries, nodes, deletions, strict=True):
+            try:
+                deletion.result()
+                freed.append(entry)
+            except Retained as why:
+                log.add(Problem("warning", f"{node} {why}", nodes=(node.index,)))
+            except NodeFailure as failure:
+                self._failures[node.index] = failure.copy()
+                log.add(unreachable(node, failure))
+        return freed

@@ -1,0 +1,110 @@
+"""A write takes effect once, and a command that is run again finishes it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from coopmsr_s3 import NotFoundError, StoreError, UnavailableError
+from coopmsr_s3._format.names import Kind, parse_name
+from tests.coopmsr_s3 import proxy as faults
+
+FORBIDDEN = faults.error(403, "AccessDenied")
+
+
+def is_commit(request):
+    return request.method == "PUT" and request.name.startswith("manifests/")
+
+
+def assert_gone(site, key):
+    site.proxy.clear()
+    assert site.listing() == []
+    with pytest.raises(NotFoundError):
+        site.get(key)
+
+
+@pytest.mark.parametrize("kind", ["small", "empty", "parts"])
+def test_a_put_that_was_read_and_removed_does_not_come_back(site, kind):
+    site.store.init()
+    data = b"" if kind == "empty" else b"data"
+    site.proxy.fail(gate := faults.Gate(), [6], is_commit)
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(site.put_in_parts if kind == "parts" else site.put, "a", data)
+        gate.wait()
+        site.proxy.wait_for(
+            lambda: (sum(map(is_commit, site.proxy.writes)), site.proxy.busy) == (7, 1)
+        )
+        assert site.get("a", site.direct()) == data
+        site.direct().rm("a")
+        gate.open()
+    writing.result()
+    assert_gone(site, "a")
+
+
+@pytest.mark.parametrize("command", ["rm", "rm -r"])
+def test_a_deletion_that_failed_is_finished_by_the_next(site, command):
+    def remove():
+        return site.store.rm("p/a") if command == "rm" else site.store.rm_folder("p")
+
+    site.put("p/a", b"data")
+    site.proxy.fail(FORBIDDEN, when=lambda r: r.node > 4 or (r.node == 4 and is_commit(r)))
+    if command == "rm":
+        with pytest.raises(UnavailableError):
+            remove()
+    else:
+        assert len(remove().failed) == 1
+    site.proxy.fail(FORBIDDEN, [5, 6])
+    assert remove().degraded
+    assert_gone(site, "p/a")
+
+
+@pytest.mark.parametrize("command", ["rm", "rm_folder"])
+def test_a_deletion_covers_a_failed_put_that_only_a_silent_node_shows(site, command):
+    site.store.init()
+    site.proxy.fail(FORBIDDEN, range(6), is_commit)
+    with pytest.raises(UnavailableError):
+        site.put("p/a", b"data")
+    site.proxy.fail(FORBIDDEN, [6])
+    getattr(site.store, command)("p/a" if command == "rm" else "p")
+    assert_gone(site, "p/a")
+
+
+def test_rm_succeeds_over_a_tombstone_that_gc_suspects(site):
+    site.put("a", b"data")
+    writer, collector = faults.Gate(), faults.Gate()
+    gates = {Kind.TOMBSTONE: writer}
+
+    def rule(request):
+        if request.method == "PUT":
+            return gates.get(parse_name(request.name).kind)
+        is_marked = any(r.name.endswith("suspect") for r in site.proxy.writes)
+        return collector if is_marked and request.name.endswith(".d/") else None
+
+    site.proxy.rule = rule
+    with ThreadPoolExecutor() as pool:
+        removal = pool.submit(site.store.rm, "a")
+        writer.wait()
+        collection = pool.submit(site.open().gc, abandon_after=0)
+        collector.wait()
+        writer.open()
+        with pytest.raises(StoreError, match="Run the command again"):
+            removal.result()
+        collector.open()
+    collection.result()
+    site.proxy.clear()
+    assert not site.store.rm("a").degraded
+    site.proxy.clear()
+    site.store.rm("a")
+    assert site.proxy.writes == []
+    assert_gone(site, "a")
+
+
+@pytest.mark.parametrize("kind", ["manifest", "index"])
+def test_a_node_that_cannot_read_its_label_may_give_the_only_good_copy(site, kind):
+    site.put_in_parts("a", b"data")
+    name = next(name for name in site.names(0) if f".{kind}-" in name)
+    for node in range(4):
+        site.spoil(node, name)
+    site.proxy.fail(
+        faults.error(500), [4, 5, 6], lambda r: (r.method, r.name) == ("GET", "coopmsr-node")
+    )
+    assert site.get("a", site.open()) == b"data"

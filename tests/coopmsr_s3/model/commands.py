@@ -1,0 +1,248 @@
+"""Each of the store's commands, with what the reference learns from it and may expect of it."""
+
+import io
+import os
+import tempfile
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from coopmsr_s3 import DataLostError, NotFoundError, StoreError, UnavailableError
+from coopmsr_s3._catalog.members import labelling, labels
+from coopmsr_s3._format.names import Kind, parse_name
+from tests.coopmsr_s3.model.stage import KEYS, Stage
+
+FOLDER = "d"
+_A_LONG_TIME = 30 * 86400
+
+
+class Commands(Stage):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self._values = 0
+        self._uploads = {}
+        self._files = {}
+
+    def init(self, format=3, size=None):
+        """With an object, if it has a size."""
+        with pytest.MonkeyPatch.context() as patch:
+            for module in (labelling, labels):
+                patch.setattr(module, "FORMAT", format)
+            self.store.init()
+            if size is not None:
+                self.put(KEYS[0], size)
+
+    def put(self, key, size, skew=0, cues=()):
+        value = self._new_value(size)
+
+        def command():
+            needs_a_file = any(event == ("truncate",) for _, _, event in cues)
+            with tempfile.TemporaryFile() if needs_a_file else io.BytesIO() as source:
+                self.world.process.source = source if needs_a_file else None
+                source.write(value)
+                source.seek(0)
+                self.store.put(source, key)
+
+        self._start(partial(self._write, key, value, command), cues, skew=skew)
+
+    def rm(self, key, skew=0, cues=()):
+        self._start(partial(self._write, key, None, partial(self.store.rm, key)), cues, skew=skew)
+
+    def purge(self, key, cues=()):
+        """The manual lets no other write run beside one that may find the nodes full."""
+        if any(node.is_full for node in self.nodes):
+            self.finish_all()
+            cues = [cue for cue in cues if cue[2] != ("pause",)]
+        can_succeed = all(node.is_witness and not node.is_down for node in self.nodes)
+        command = partial(self.store.rm, key, purge=True)
+        self._start(partial(self._write, key, None, command, can_succeed), cues, is_upkeep=True)
+
+    def upload(self, key, sizes, cues=()):
+        """Begin one, and send its parts. Completing or aborting takes the key's last."""
+        values = [self._new_value(size) for size in sizes]
+
+        def command():
+            with suppress(StoreError):
+                upload = self.store.begin_upload(key)
+                parts = [upload.put_part(n, io.BytesIO(v)) for n, v in enumerate(values, 1)]
+                self._uploads[key] = upload, parts, b"".join(values)
+
+        self._start(command, cues)
+
+    def complete(self, key, skew=0, cues=()):
+        if key in self._uploads:
+            upload, parts, value = self._uploads[key]
+            command = partial(upload.complete, parts)
+            is_intact = self._is_open_and_whole(upload.id, parts)
+            self._start(partial(self._write, key, value, command, is_intact), cues, skew=skew)
+
+    def abort(self, key, cues=()):
+        def command():
+            with suppress(StoreError):
+                self._uploads[key][0].abort()
+
+        if key in self._uploads:
+            self._start(command, cues)
+
+    def put_folder(self, changed, cues=()):
+        """The files of the `changed` keys get other bytes, and keep their size and time."""
+        for key in KEYS:
+            if key in changed or key not in self._files:
+                self._files[key] = self._new_value(1, padded=True)
+        files = dict(self._files)
+
+        def command(on_result):
+            with tempfile.TemporaryDirectory() as folder:
+                for key, value in files.items():
+                    (path := Path(folder, os.path.basename(key))).write_bytes(value)
+                    os.utime(path, (1, 1))
+                self.store.put_folder(folder, FOLDER, on_result=on_result)
+
+        self._start(partial(self._write_folder, files, command), cues)
+
+    def rm_folder(self, cues=()):
+        def command(on_result):
+            with suppress(NotFoundError):
+                self.store.rm_folder(FOLDER, on_result=on_result)
+
+        self._start(partial(self._write_folder, dict.fromkeys(KEYS), command), cues)
+
+    def get(self, key, cues=()):
+        def command():
+            allowed = self._watch(key)
+            with suppress(UnavailableError, DataLostError):
+                assert self.read(key) in allowed(), f"{key} has a value that it may not"
+
+        self._start(command, cues)
+
+    def get_folder(self, cues=()):
+        def command():
+            allowed = {key: self._watch(key) for key in KEYS}
+            with tempfile.TemporaryDirectory() as folder, suppress(StoreError):
+                self.store.get_folder(FOLDER, folder)
+                for path in Path(folder).iterdir():
+                    key = f"{FOLDER}/{path.name}"
+                    assert path.read_bytes() in allowed[key](), f"{key} has a value that it may not"
+
+        self._start(command, cues)
+
+    def get_versions(self, cues=()):
+        def command():
+            with suppress(UnavailableError):
+                for found in list(self.store.versions()):
+                    writes = self.registers[found.key].writes
+                    write = next(w for w in writes for c in w.commits if c.name.id == found.version)
+                    with suppress(UnavailableError, DataLostError):
+                        value = self.read(found.key, found.version)
+                        assert value in (write.value, None), f"a version of {found.key} is wrong"
+
+        self._start(command, cues)
+
+    def repair(self, deep=False, cues=()):
+        self._start(partial(self.store.repair, deep=deep), cues, is_upkeep=True)
+
+    def gc(self, age=0, cues=(), keep_uploads=_A_LONG_TIME):
+        def command():
+            with suppress(UnavailableError):
+                self.store.gc(
+                    keep_replaced=age,
+                    abandon_after=age,
+                    keep_uploads=keep_uploads,
+                    keep_deletions=0 if self.forgets else _A_LONG_TIME,
+                )
+
+        self._start(command, cues, is_upkeep=True, keeps_replaced=age)
+
+    def read(self, key, version=None):
+        try:
+            self.store.get(key, buffer := io.BytesIO(), version=version)
+        except NotFoundError:
+            return None
+        return buffer.getvalue()
+
+    def _new_value(self, size, padded=False):
+        """Unless it is empty or `padded`, no other value has its length."""
+        self._values += 1
+        length = size and (200 if padded else size + self._values)
+        return (b"%03d" % self._values * length)[:length]
+
+    def _watch(self, key):
+        """Return a function that gives the values that the key may have had since now."""
+        register = self.registers[key]
+        before, earlier = register.values, set(register.writes)
+        return lambda: before | {w.value for w in register.writes if w not in earlier}
+
+    def _is_open_and_whole(self, id, parts):
+        paths = {path for node in self.nodes for path in node.held if id in path}
+        kinds = [parse_name(path).kind for path in paths]
+        is_open = Kind.UPLOAD in kinds and not {Kind.CLOSED, Kind.DISCARDED} & {*kinds}
+        is_sound = all(node.has(path) for node in self.nodes for path in paths)
+        return is_open and is_sound and kinds.count(Kind.PART) == len(parts)
+
+    def _write(self, key, value, command, can_succeed=True):
+        allowed = self._watch(key)
+        with self._writing({key: value}, can_succeed) as writes:
+            try:
+                command()
+                self._acknowledge(key, writes[key])
+            except NotFoundError:
+                if value is not None:
+                    raise
+                self.registers[key].writes.remove(writes[key])
+                assert None in allowed(), f"rm does not find {key}"
+
+    def _write_folder(self, values, command):
+        outcomes = {}
+
+        def on_result(result):
+            outcomes[result.key] = result
+            if not result.reason:
+                self._acknowledge(result.key, writes[result.key])
+
+        shown = {key: self._shows_a_commit(key) for key in values}
+        with self._writing(values) as writes:
+            command(on_result)
+            # Having no word on a key says that it is gone, or like rm, that it was never found.
+            for key in values.keys() - outcomes.keys():
+                if shown[key] and not self.world.process.cues:
+                    self._acknowledge(key, writes[key])
+                else:
+                    self.registers[key].writes.remove(writes[key])
+            if reasons := [result.reason for result in outcomes.values() if result.reason]:
+                raise StoreError(reasons[0])
+
+    @contextmanager
+    def _writing(self, values, can_succeed=True):
+        process = self.world.process
+        sound = sum(node.is_witness and not (node.is_down or node.is_full) for node in self.nodes)
+        has_room = sound >= self.config.write_quorum or process.is_upkeep
+        must_succeed = can_succeed and has_room and not process.cues
+        process.writes = {k: self.registers[k].begin(v, self.world.now) for k, v in values.items()}
+        self._writers.append(process)
+        try:
+            yield process.writes
+        except StoreError as error:
+            assert not must_succeed, f"a write fails: {error}"
+        finally:
+            self._writers.remove(process)
+            for write in process.writes.values():
+                write.ended = min(write.ended, self.world.now)
+
+    def _acknowledge(self, key, write):
+        """One that found nothing to do vouches for the commit that it found."""
+        if self.world.process.is_dead:
+            return
+        if not write.commits:
+            same = [
+                c for w in self.registers[key].writes if w.value == write.value for c in w.commits
+            ]
+            held = [commit for commit in same if self.truth.count(commit.path)]
+            write.commits = sorted(held or same, key=lambda commit: commit.name.id)[-1:]
+        self.world.acknowledged.update(commit.path for commit in write.commits)
+        write.acknowledged, write.ended = True, min(write.ended, self.world.now)
+
+    def _shows_a_commit(self, key):
+        commits = [commit for write in self.registers[key].writes for commit in write.commits]
+        return any(c.path in node.held for c in commits for node in self.nodes if not node.is_down)

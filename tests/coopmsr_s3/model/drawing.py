@@ -1,0 +1,195 @@
+"""Draws histories, as plain data. Each scene is a few steps that often go wrong together."""
+
+import random
+
+from tests.coopmsr_s3.model.stage import KEYS, STRIPE, A, B
+from tests.coopmsr_s3.model.world import STAGES
+
+SHAPES = [(2, 2), (3, 2), (4, 3), (2, 3)]
+GROUPS = [(0,)] * 3 + [(-1,), (1, 2)] * 2 + [(1,), (0, 1), (-1, -2), (0, 1, 2), (1, 2, 3)]
+SCENES = 5
+DIE, PAUSE, RESUME = ("die",), ("pause",), ("resume",)
+
+_scenes = []
+
+
+def scene(weight):
+    return lambda method: _scenes.extend([method] * weight) or method
+
+
+def draw(seed):
+    """Return a setting and its steps."""
+    return _Dice(seed).history()
+
+
+class _Dice:
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.k, self.m = self.random.choice(SHAPES)
+        self.n = self.k + self.m
+
+    def history(self):
+        setting = self.k, self.m, self.skew(), self.one(False, True)
+        steps = [("init", self.one(3, 3, 3, 2), self.one(1, 1, STRIPE, 0, None))]
+        for _ in range(self.random.randint(2, SCENES)):
+            steps += self.random.choice(_scenes)(self)
+        return setting, steps
+
+    def one(self, *choices):
+        return self.random.choice(choices)
+
+    def key(self):
+        return self.one(A, A, A, A, A, B)
+
+    def size(self):
+        return self.one(1, 1, 1, STRIPE, 0)
+
+    def sizes(self):
+        return self.one((1,), (1,), (1, 1), (STRIPE, 0))
+
+    def skew(self):
+        return self.one(0, 0, 2, 300, -300)
+
+    def group(self):
+        return self.one(*GROUPS)
+
+    def outage(self):
+        return "down", *self.one((), self.group())
+
+    def damage(self):
+        choice, how = self.one(0, 0, 0, *range(8)), self.one("flipped", "unreadable")
+        return self.one(("empty", *self.group()), ("rot", self.group(), choice, how))
+
+    def flake(self):
+        return "fail_once", *self.one(self.group(), range(self.n - 1), range(self.n))
+
+    def event(self):
+        simple = self.one(DIE, ("lose_answer",), ("truncate",), PAUSE, PAUSE, RESUME, ("wait", 6))
+        return self.one(simple, simple, self.outage(), self.damage(), self.flake())
+
+    def moment(self, *stages):
+        """Often between two rounds of requests."""
+        count = self.one(self.random.randrange(10), self.n * self.random.randrange(4))
+        return self.one(*stages or STAGES), count
+
+    def cues(self, *likely):
+        """Nothing, anything, or one of the moments at which this command is most at risk."""
+        anywhere = [(*self.moment(), self.event()) for _ in range(self.one(1, 2))]
+        return self.one([], anywhere, [self.one(*likely)])
+
+    def in_a_write(self):
+        return self.cues(
+            *(("commit", count, DIE) for count in (1, 1, 2, 3)),
+            *(("commit", count, PAUSE) for count in (0, 0, 1, self.n - 1)),
+            ("shard", 0, ("truncate",)),
+            ("shard", self.n - 1, PAUSE),
+        )
+
+    def in_upkeep(self):
+        moment = self.moment("mark", "delete", "commit", "list commits", "list")
+        return self.cues((*moment, self.one(RESUME, DIE, PAUSE, self.flake())))
+
+    def write(self, key, cues):
+        """The steps of any kind of write."""
+        return self.one(
+            [("put", key, self.size(), self.skew(), cues)],
+            [("put", key, self.size(), self.skew(), cues)],
+            [("rm", key, self.skew(), cues)],
+            [("upload", key, self.sizes()), ("complete", key, self.skew(), cues)],
+        )
+
+    def collection(self, *cues):
+        return "gc", self.one(0, 0, 600), [*cues, *self.in_upkeep()], self.one(0, 86400)
+
+    @scene(5)
+    def any_write(self):
+        return [self.outage(), *self.write(self.key(), self.in_a_write())]
+
+    @scene(2)
+    def upload_step(self):
+        key, cues = self.key(), self.in_a_write()
+        step = self.one(
+            ("upload", key, self.sizes(), cues),
+            ("complete", key, self.skew(), cues),
+            ("abort", key, cues),
+        )
+        return [self.outage(), step]
+
+    @scene(2)
+    def fail_to_overwrite(self):
+        """Most faults start like this."""
+        failure = "put", A, 1, self.skew(), [("commit", self.one(1, 2), DIE)]
+        then = self.one(
+            [("down", *self.group()), ("put", A, 1)],
+            [("down",), ("empty", *self.group())],
+            [("down",), ("rot", self.group(), 0, "flipped")],
+        )
+        return [("down", *self.one((), (-1,), (-1, -2))), failure, *then]
+
+    @scene(2)
+    def overtake(self):
+        """A write is held while another goes by, and perhaps while gc does, an hour apart."""
+        hold = self.one(("commit", self.one(0, 1, self.n - 1)), ("shard", self.n - 1), ("mark", 1))
+        steps = [("down",), *self.write(A, [(*hold, PAUSE)])]
+        steps += self.one([("rm", A)], [("rm", A)], self.write(A, []), [])
+        for _ in range(self.one(0, 0, 1, 2)):
+            steps += [("gc", 0, [], self.one(0, 86400)), ("wait", self.one(0, 4000))]
+        return [*steps, RESUME]
+
+    @scene(2)
+    def race_gc(self):
+        held = self.write(A, [("commit", self.one(0, 1), PAUSE)])
+        moment = self.moment("mark", "mark", "list commits", "delete")
+        return [("down",), *held, self.collection((*moment, RESUME))]
+
+    @scene(1)
+    def doubt_in_gc(self):
+        """Nodes miss a listing of manifests, and are back before gc has done with the key."""
+        steps = [("down", *self.one((), (-1,)))]
+        for key in self.one([A], [B], KEYS):
+            steps += [("upload", key, self.sizes()), ("complete", key)]
+        cues = [(*self.moment("list commits"), self.flake()), (*self.moment(), ("wait", 6))]
+        return [*steps, ("down",), ("gc", 0, cues)]
+
+    @scene(1)
+    def replace_nodes(self):
+        """A put labels them, and then others go down before any repair."""
+        count, silent = self.one(1, 2, 3), self.one(1, 2, 3)
+        silence = "down", *range(count, count + silent)
+        return [("down",), ("empty", *range(count)), ("put", B, 1), silence, ("get", A)]
+
+    @scene(3)
+    def folder(self):
+        """It is often run again, as its errors advise."""
+        changed = self.one((), (A,), KEYS)
+        command = self.one(("put_folder", changed), ("rm_folder",))
+        again = [("put_folder", ()) if len(command) > 1 else command]
+        failure = [("commit", self.random.randrange(1, self.n), DIE)]
+        cues = self.one(self.in_a_write(), failure)
+        return [self.outage(), (*command, cues), *self.one([], again, [self.outage(), *again])]
+
+    @scene(1)
+    def run_out_of_room(self):
+        full = "fill", *self.one(self.group(), range(self.n))
+        steps = [("down",), full, *self.write(self.key(), self.one([], self.in_a_write()))]
+        steps.append(self.one(("purge", self.key(), self.in_upkeep()), self.collection()))
+        return [*steps, ("fill",)]
+
+    @scene(2)
+    def read(self):
+        cues = self.cues(("read", 1, PAUSE))
+        command = self.one(("get", self.key()), ("get_versions",), ("get_folder",))
+        return [self.outage(), (*command, cues)]
+
+    @scene(2)
+    def repair(self):
+        return [self.outage(), ("repair", self.one(False, True), self.in_upkeep())]
+
+    @scene(3)
+    def gc(self):
+        command = self.one(*[self.collection()] * 5, ("purge", self.key(), self.in_upkeep()))
+        return [("down",), ("wait", self.one(0, 900, 4000)), command]
+
+    @scene(2)
+    def suffer(self):
+        return [self.outage(), self.one(self.damage(), self.damage(), RESUME)]

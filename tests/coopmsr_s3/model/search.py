@@ -1,0 +1,39 @@
+"""Runs many histories, and cuts one that fails down to steps that can be pasted into a test."""
+
+from tests.coopmsr_s3.model.drawing import draw
+from tests.coopmsr_s3.model.history import replay
+
+
+def explore(histories, seed, new_buckets=None, *, shrink=True):
+    for number in range(histories):
+        setting, steps = draw(f"{seed} {number}")
+        try:
+            replay(setting, steps, new_buckets and new_buckets(sum(setting[:2])))
+        except Exception as error:
+            steps = shorten(setting, steps, _kind(error)) if shrink else steps
+            story = f"history {number} of seed {seed}: replay({setting}, {steps})"
+            raise AssertionError(f"{error!r} in {story}") from error
+
+
+def shorten(setting, steps, kind):
+    for shorter in _one_less(steps):
+        try:
+            replay(setting, shorter)
+        except Exception as error:
+            if _kind(error) == kind:
+                return shorten(setting, shorter, kind)
+    return steps
+
+
+def _one_less(steps):
+    """Without one step, or one cue. The first step starts the store."""
+    for at, step in list(enumerate(steps))[:0:-1]:
+        yield steps[:at] + steps[at + 1 :]
+        for place, cues in enumerate(step):
+            for cue in cues if isinstance(cues, list) else ():
+                fewer = (*step[:place], [c for c in cues if c is not cue], *step[place + 1 :])
+                yield [*steps[:at], fewer, *steps[at + 1 :]]
+
+
+def _kind(error):
+    return type(error), str(error)[:12]

@@ -1,0 +1,61 @@
+"""Histories that once failed, each after one put."""
+
+import pytest
+
+from tests.coopmsr_s3.model.drawing import DIE, PAUSE, RESUME
+from tests.coopmsr_s3.model.history import replay
+from tests.coopmsr_s3.model.stage import A, B
+
+HELD = [("commit", 0, PAUSE)]
+FINDINGS = {
+    "repair keeps the proof that a write failed": (
+        (2, 3),
+        [("down", 1), ("rm", A, 0, [("commit", 3, DIE)]), ("down",), ("empty", 0)],
+    ),
+    "repair voids a failed write whose shards cannot be read": (
+        (2, 2),
+        [
+            *[("down", -1), ("put", A, 1, 0, [("commit", 1, DIE)]), ("down",)],
+            ("rot", (1, 2), 0, "unreadable"),
+        ],
+    ),
+    "a void write makes no witness of a replaced node": (
+        (2, 3),
+        [
+            ("empty", 3, 4),
+            ("put", A, 1, 0, HELD),
+            ("gc", 0, [("delete", 0, RESUME)]),
+            ("down", 0, 1, 2),
+        ],
+    ),
+    "a manifest is not lost while a silent node may have it": (
+        (4, 3),
+        [("put", B, 0, 0, [("commit", 2, DIE)]), ("rot", (0,), 1, "flipped"), ("down", 1)],
+    ),
+    "rm succeeds over a tombstone that gc suspects": (
+        (4, 3),
+        [("rm", A, 0, HELD), ("gc", 0, [("mark", 6, RESUME)]), ("rm", A), ("gc",), ("rm", A)],
+    ),
+    "nodes that cannot read their labels have the only good manifests": (
+        (2, 2),
+        [("rot", (0, 1), 1, "flipped"), ("rot", (2, 3), 2, "unreadable")],
+    ),
+    "a commit that lands under a swept tombstone is not kept as an old version": (
+        (3, 2, 0, True),
+        [("put", A, 1, 0, [("commit", 1, PAUSE)]), ("rm", A), ("gc",), RESUME, ("gc", 600)],
+    ),
+    "time orders a write that was read and has lost its only commit": (
+        (2, 2, -300),
+        [
+            ("put", A, 4096, 0, [("commit", 1, PAUSE)]),
+            ("empty", 0),
+            ("put", B, 1),
+            ("put", A, 1, 2),
+        ],
+    ),
+}
+
+
+@pytest.mark.parametrize(("setting", "steps"), FINDINGS.values(), ids=FINDINGS)
+def test_the_history_passes(setting, steps):
+    replay(setting, [("init", 3, 1), *steps])

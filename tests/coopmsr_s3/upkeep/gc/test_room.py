@@ -1,0 +1,92 @@
+"""With too many nodes full for any write, an operator can still make room."""
+
+import os
+
+import pytest
+
+from coopmsr_s3 import NotFoundError, UnavailableError
+from coopmsr_s3._format.names import stem
+from tests.coopmsr_s3 import proxy as faults
+from tests.coopmsr_s3.site import content
+
+DATA = content(140_000)
+FULL = faults.error(507)
+
+
+def fill(site, nodes, when=lambda request: True):
+    site.proxy.fail(FULL, nodes, lambda request: request.method == "PUT" and when(request))
+
+
+def names_of(site, key):
+    return [name for node in range(site.n) for name in site.names(node) if stem(key) in name]
+
+
+@pytest.fixture
+def stored(site):
+    site.put("other", DATA)
+    site.put("a", DATA)
+    site.put_in_parts("a", DATA, b"x")
+
+
+@pytest.mark.parametrize("full", [range(3), range(7)])
+def test_the_advice_frees_space_on_nodes_that_take_no_write(site, stored, full):
+    fill(site, full)
+    with pytest.raises(UnavailableError, match="rm --purge"):
+        site.store.rm("a")
+    receipt = site.store.rm("a", purge=True)
+    assert "tombstone" in receipt.problems[0].message
+    assert all(name.startswith("uploads/") for name in names_of(site, "a"))
+    assert (site.listing(), site.get("other")) == (["other"], DATA)
+    assert site.store.check().health == "healthy"
+
+
+def test_a_purge_leaves_a_tombstone_once_it_has_made_room(site, stored):
+    site.proxy.clear()
+    fill(
+        site,
+        range(7),
+        lambda _: not any(r.method == "DELETE" and r.is_shard for r in site.proxy.requests),
+    )
+    assert not site.store.rm("a", purge=True).degraded
+    assert [name.rpartition(".")[2] for name in names_of(site, "a")] == ["deleted"] * site.n
+
+
+def test_a_purge_takes_what_an_earlier_rm_left(site, stored):
+    site.put("p/b", DATA)
+    site.put("p/c", DATA)
+    site.store.rm("p/b")
+    assert site.store.rm_folder("p", purge=True).done == 2
+    assert [(v.key, v.size) for v in site.store.versions("p/")] == [("p/b", None), ("p/c", None)]
+    assert len(list(site.store.versions("a"))) == 2
+    with pytest.raises(NotFoundError):
+        site.store.rm("none", purge=True)
+
+
+@pytest.mark.parametrize("method", ["GET", "LIST", "PUT"])
+def test_a_purge_needs_every_node(site, stored, method):
+    site.proxy.rule = lambda r: (
+        faults.reset if (r.node, r.method) == (6, method) else FULL if r.method == "PUT" else None
+    )
+    with pytest.raises(UnavailableError, match="Node 6"):
+        site.store.rm("a", purge=True)
+    assert site.get("a", site.direct()) == DATA + b"x"
+
+
+def test_a_put_that_fills_the_nodes_takes_back_its_shards(site):
+    site.store.init()
+    fill(site, range(3), lambda request: not request.name.endswith(".stripe-0"))
+    with pytest.raises(UnavailableError, match="is full"):
+        site.put("a", DATA)
+    assert names_of(site, "a") == []
+    assert "coopmsr-full-0" in site.names(3)
+
+
+def test_the_note_of_a_full_node_is_written_once(site, tmp_path):
+    site.store.init()
+    fill(site, [2])
+    for number in range(8):
+        (tmp_path / str(number)).write_bytes(os.urandom(9))
+    site.store.put_folder(tmp_path, "p")
+    for _ in range(3):
+        assert site.put("a", b"x", site.open()).degraded
+    assert sorted(r.node for r in site.proxy.writes if r.name == "coopmsr-full-2") == [0, 1]
