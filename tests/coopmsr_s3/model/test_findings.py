@@ -38,7 +38,7 @@ FINDINGS = {
     ),
     "nodes that cannot read their labels have the only good manifests": (
         (2, 2),
-        [("rot", (0, 1), 1, "flipped"), ("rot", (2, 3), 2, "unreadable")],
+        [("rot", (2, 3), 2, "unreadable"), ("rot", (0, 1), 1, "flipped")],
     ),
     "a commit that lands under a swept tombstone is not kept as an old version": (
         (3, 2, 0, True),
