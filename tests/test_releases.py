@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from io import BytesIO
 from pathlib import Path
 
@@ -141,6 +142,28 @@ def test_its_uploads_are_read_completed_repaired_and_collected(new_site, old_pyt
     site.store.gc(keep_replaced=0, abandon_after=0)
     assert (site.get("joined"), site.get("open")) == (DATA * 2, DATA * 2 + b"new")
     assert site.names(0) == site.names(4)
+
+
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_its_running_gc_spares_an_upload_that_we_complete(
+    new_site,  # noqa: F811
+    old_python,
+    old_command,
+    tmp_path,
+):
+    site = new_site()
+    site.save_config(tmp_path / "store.toml")
+    assert old_python("-c", OLD_UPLOADS, stdin=DATA).returncode == 0
+    (begun,) = site.store.uploads()
+    site.proxy.fail(gate := faults.Gate(), when=lambda request: request.method == "LIST")
+    with ThreadPoolExecutor() as pool:
+        collection = pool.submit(old_command, site, "gc")
+        gate.wait()
+        upload = site.direct().upload(begun.key, begun.id)
+        upload.complete(list(upload.parts()))
+        gate.open()
+    assert collection.result().returncode == 0
+    assert site.get("open") == DATA * 2
 
 
 OLD_SERVER = """

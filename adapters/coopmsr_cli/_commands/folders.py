@@ -67,7 +67,9 @@ def _teller(verb: str, lists: bool) -> Callable[["FileResult"], None]:
         if result.outcome == "skipped":
             warn(f"skipped {name!r}: {result.reason}")
         elif result.reason:
-            warn(f"could not {verb} {name!r}: {result.reason}")
+            # put -r names an object, and no file, only when that is in the way of one.
+            failed_to = "replace" if verb == "store" and not result.path else verb
+            warn(f"could not {failed_to} {name!r}: {result.reason}")
         elif lists and result.outcome == "done":
             click.echo(f"{result.size:>13} {printable(result.key)}")
 

@@ -148,6 +148,8 @@ def _print_receipt(receipt: "Receipt") -> None:
 def _acknowledge(receipt: "Receipt", summary: str, as_json: bool) -> None:
     if as_json:
         _print_receipt(receipt)
+    elif receipt.degraded and all(problem.kind == "warning" for problem in receipt.problems):
+        click.echo(f"{summary}, with the warnings above.")
     elif receipt.degraded:
         click.echo(f"{summary}, degraded. Mend the nodes named above, then run `coopmsr repair`.")
     else:

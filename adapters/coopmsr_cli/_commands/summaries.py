@@ -94,5 +94,5 @@ def print_collection(report: "GcReport", dry_run: bool) -> None:
         click.echo(
             f"Kept {report.kept:,} more, {format_size(report.bytes_kept)}: they are newer than "
             "--keep-replaced or --abandon-after, what replaces them needs repair, "
-            "or their node is full or would not delete them."
+            "or their nodes are full or refused a request."
         )

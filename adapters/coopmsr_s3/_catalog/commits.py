@@ -76,11 +76,14 @@ class Write:
     While it is open it shows gc that it lives, even if its source is silent.
     """
 
-    def __init__(self, roster: Roster, key: str, listing: KeyListing | None) -> None:
+    def __init__(
+        self, roster: Roster, key: str, listing: KeyListing | None, *, flat: bool = False
+    ) -> None:
         self._roster, self._key = roster, key
         self._began = time.time(), time.monotonic()
         seen = listing.versions if listing else ()
-        self.version = Version.above(seen, agreed_time(roster.nodes), flat=roster.labels.format < 3)
+        flat = flat or roster.labels.format < 3
+        self.version = Version.above(seen, agreed_time(roster.nodes), flat=flat)
         self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
         self._finished = threading.Event()
         self._has_beaten = self._is_in_doubt = False

@@ -6,7 +6,7 @@ from coopmsr_s3._catalog.contents import manifest_copies
 from coopmsr_s3._catalog.listings import KeyListing, ListedName
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.ids import PartId, UploadId
-from coopmsr_s3._format.names import Kind, has_room_for_summary
+from coopmsr_s3._format.names import Kind, Name, has_room_for_summary
 
 
 def by_upload(listing: KeyListing) -> dict[UploadId, list[ListedName]]:
@@ -38,11 +38,32 @@ def read_parts(roster: Roster, listing: KeyListing) -> dict[str, list[PartId] | 
     """
     parts: dict[str, list[PartId] | None] = {}
     for name, copies in listing.by_name.items():
-        is_plain = has_room_for_summary(name) and "-" not in (name.etag or "")
-        if name.kind is Kind.MANIFEST and not is_plain:
+        if _may_have_parts(name):
             manifest = manifest_copies(roster, name).read_any(copies)
             if not manifest:
                 parts[name.id] = None
             elif manifest.upload:
                 parts.setdefault(name.id, [PartId(id) for id, _ in manifest.parts])
     return parts
+
+
+def completed(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[UploadId]:
+    """The uploads whose manifest is as safe as an acknowledged one, whether or not `closed`
+    followed it. An `etag` spares reading the others.
+    """
+    uploads = set()
+    for copies in listing.commits:
+        name = copies[0].name
+        is_safe = len(copies) >= roster.config.write_quorum and not listing.of(
+            name.id, Kind.SUSPECT
+        )
+        if is_safe and _may_have_parts(name) and not (etag and name.etag and name.etag != etag):
+            manifest = manifest_copies(roster, name).read_any(copy.node for copy in copies)
+            if manifest and manifest.upload:
+                uploads.add(manifest.upload)
+    return uploads
+
+
+def _may_have_parts(name: Name) -> bool:
+    is_plain = has_room_for_summary(name) and "-" not in (name.etag or "")
+    return name.kind is Kind.MANIFEST and not is_plain

@@ -3,6 +3,10 @@
 import os
 import stat
 
+from coopmsr_s3._catalog.current import current_copies
+from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._format.names import Kind
 from coopmsr_s3._reports import FileResult
 
 
@@ -19,15 +23,22 @@ def find_clash(folder: str, prefix: str, key: str) -> FileResult | None:
         except (OSError, ValueError):
             return None
         if stat.S_ISREG(mode) and depth < len(steps):
-            outer = prefix + "/".join(steps[:depth])
-            return _clash(
-                outer, path, f"a file, and {outer + '/'!r} is stored as a folder", "rm -r"
-            )
+            return _clash(prefix + "/".join(steps[:depth]) + "/", path)
         if not stat.S_ISDIR(mode):
             return None
-    return _clash(key, path, f"a folder, and {key!r} is stored as a file", "rm")
+    return _clash(key, path)
 
 
-def _clash(key: str, path: str, what: str, command: str) -> FileResult:
-    advice = f"`get -r` cannot restore both, so remove the stale one with `coopmsr {command}`"
-    return FileResult(key, path, "failed", reason=f"it is {what}. {advice}")
+def clash_at_the_top(roster: Roster, folder: str, prefix: str) -> list[FileResult]:
+    """The folder itself may have been stored as a file."""
+    copies = current_copies(roster, look_up(roster, key)) if (key := prefix[:-1]) else []
+    return [_clash(key, folder)] if copies and copies[0].name.kind is Kind.MANIFEST else []
+
+
+def _clash(key: str, path: str) -> FileResult:
+    was, now, command = ("folder", "file", "rm -r") if key[-1] == "/" else ("file", "folder", "rm")
+    reason = (
+        f"it is stored as a {was}, and {path!r} is now a {now}. "
+        f"`get -r` cannot restore both, so remove it with `coopmsr {command}`"
+    )
+    return FileResult(key, None, "failed", reason=reason)

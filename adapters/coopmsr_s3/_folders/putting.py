@@ -12,7 +12,7 @@ from coopmsr_s3._catalog.verdict import is_firm
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._folders import files
 from coopmsr_s3._folders.batch import Batch, failure
-from coopmsr_s3._folders.clashes import find_clash
+from coopmsr_s3._folders.clashes import clash_at_the_top, find_clash
 from coopmsr_s3._format.names import check_key
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.listing import current_objects
@@ -84,6 +84,7 @@ def _with_objects(
                 yield (last_clash := clash)
             stored = next(objects, None)
 
+    yield from clash_at_the_top(batch.roster, folder, batch.prefix)
     for item in items:
         if isinstance(item, _File):
             yield from clashes_before(item.key)

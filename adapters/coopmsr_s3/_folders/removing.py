@@ -28,8 +28,8 @@ def rm_folder(batch: Batch, *, purging: bool) -> FolderReport:
         except StoreError as error:
             return failure(listing.key, None, error)
         batch.progress(1)
-        size = listing.commits[0][0].name.size if listing.commits else 0
-        return FileResult(listing.key, None, "done", size or 0)
+        sizes = [copies[0].name.size or 0 for copies in listing.commits]
+        return FileResult(listing.key, None, "done", sum(sizes if purging else sizes[:1]))
 
     listings = witnessed_scan(batch.roster, batch.prefix, TREES if purging else BOTH_TREES)
     return batch.require_any(batch.run(work, filter(is_due, listings)))

@@ -63,7 +63,9 @@ def _why_unlisted(roster: Roster, version: str) -> str:
         ]
         if len(joined) > roster.config.code.m:
             nodes = name_nodes(joined).capitalize()
-            return f"{nodes} were added as replacements after its time, and {_NOT_REPAIRED}"
+            return (
+                f"{nodes} joined the store after its time, as replacements do, and {_NOT_REPAIRED}"
+            )
     return f"An old version goes with gc, or when its nodes are replaced, since {_NOT_REPAIRED}"
 
 

@@ -15,10 +15,10 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import (
     require_witnesses,
 )
-from coopmsr_s3._catalog.uploads import by_upload, is_open
+from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
-from coopmsr_s3._format.ids import PartId, UploadId
+from coopmsr_s3._format.ids import PartId, UploadId, is_flat
 from coopmsr_s3._format.manifests import MAX_SHARDS, Manifest, multipart_etag
 from coopmsr_s3._format.names import MAX_PARTS, UPLOADS, Kind, Name
 from coopmsr_s3._node.threads import map_ahead
@@ -132,14 +132,19 @@ class Upload:
             label_nodes(roster, upgrade=True)
             merged = check_metadata({**record.metadata, **(metadata or {})})
             listing = commits.list_for_writing(roster, self.key)
-            with commits.Write(roster, self.key, listing) as write:
+            if self._id in completed(roster, listing, multipart_etag([p.etag for p in parts])):
+                self._close(roster)  # An earlier call got no further than its commit.
+                raise self._not_found()
+            # A gc of format 2 that is still running must see which manifest needs its parts.
+            flat = is_flat(self._id) and roster.labels.allow_flat_names
+            with commits.Write(roster, self.key, listing, flat=flat) as write:
                 manifest = _join(roster, record, write.version, parts, merged)
                 # gc ends an upload, then looks for a trace. So one of us sees the other.
                 write.leave_trace()
                 self._require_open(self._list_as_writer(roster, self._id.own))
                 _require_parts(roster, listing, manifest)
                 write.commit(manifest)
-            roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
+            self._close(roster)
         return roster.log.receipt(self.key, manifest.size, manifest.etag)
 
     def abort(self) -> None:
@@ -150,6 +155,9 @@ class Upload:
             label_nodes(roster)
             kind = Kind.CLOSED if roster.labels.format < 3 else Kind.DISCARDED
             commits.write_to_quorum(roster, Name(self.key, self._id.own, kind), b"", "abort")
+
+    def _close(self, roster: Roster) -> None:
+        roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
         call_roll(roster, enough=roster.config.write_quorum)
@@ -203,10 +211,10 @@ def _join(
         raise ArgumentError(f"an object has at most {MAX_SHARDS:,} shards. Send larger parts")
     fields = stripe_fields(roster, record.key, version, record.stripe_size)
     fields["size"] = sum(part.size for part in parts)
+    fields |= {"format": 2} if is_flat(version) else {"modified": int(agreed_time(roster.nodes))}
     return Manifest(
         **fields,
         parts=[(part.version, part.size) for part in parts],
         etag=multipart_etag([part.etag for part in parts]),
         metadata=metadata,
-        modified=int(agreed_time(roster.nodes)),
     )

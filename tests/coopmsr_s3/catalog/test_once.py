@@ -1,6 +1,7 @@
 """A write takes effect once, and a command that is run again finishes it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
 
 import pytest
 
@@ -108,3 +109,21 @@ def test_a_node_that_cannot_read_its_label_may_give_the_only_good_copy(site, kin
         faults.error(500), [4, 5, 6], lambda r: (r.method, r.name) == ("GET", "coopmsr-node")
     )
     assert site.get("a", site.open()) == b"data"
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "gc", "purge"])
+def test_an_upload_that_was_not_closed_is_not_completed_twice(site, meanwhile):
+    upload = site.store.begin_upload("a")
+    parts = [upload.put_part(1, BytesIO(b"old"))]
+    site.proxy.fail(FORBIDDEN, when=lambda request: request.name.endswith(".closed"))
+    upload.complete(parts)
+    site.proxy.clear()
+    if meanwhile == "purge":
+        site.store.rm("a", purge=True)
+    site.put("a", b"new")
+    if meanwhile == "gc":
+        site.store.gc(keep_replaced=0)
+    with pytest.raises(NotFoundError):
+        upload.complete(parts)
+    assert (site.get("a"), list(site.store.uploads())) == (b"new", [])
+    assert bool(site.names(0, "parts/")) == (meanwhile == "nothing")

@@ -80,8 +80,15 @@ def test_a_clash_of_a_file_and_a_folder_is_named_once(site, tmp_path, before, af
             write(tmp_path / run / name, run.encode())
         report = site.store.put_folder(tmp_path / run, "p")
     (clash,) = report.failed
-    assert (clash.key, report.done) == ("p/x", 2)
-    site.store.rm("p/x") if clash.reason.endswith("rm`") else site.store.rm_folder("p/x")
+    assert (clash.key, report.done) == ("p/x" if before == ["x"] else "p/x/", 2)
+    (site.store.rm if clash.reason.endswith("rm`") else site.store.rm_folder)(clash.key)
     assert site.store.put_folder(tmp_path / "second", "p").failed == []
     assert site.store.get_folder("p", tmp_path / "out").failed == []
     assert (tmp_path / "out" / after[0]).read_bytes() == b"second"
+
+
+def test_so_is_a_folder_that_was_stored_as_a_file(site, tmp_path):
+    site.put("p", b"stale")
+    write(tmp_path / "a", b"new")
+    report = site.store.put_folder(tmp_path, "p")
+    assert ([clash.key for clash in report.failed], report.done) == (["p"], 1)

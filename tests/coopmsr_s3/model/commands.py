@@ -179,7 +179,8 @@ class Commands(Stage):
         kinds = [parse_name(path).kind for path in paths]
         is_open = Kind.UPLOAD in kinds and not {Kind.CLOSED, Kind.DISCARDED} & {*kinds}
         is_sound = all(node.has(path) for node in self.nodes for path in paths)
-        return is_open and is_sound and kinds.count(Kind.PART) == len(parts)
+        is_new = not any(id in "".join(c.indexes) for c in self.world.commits.values())
+        return is_open and is_sound and is_new and kinds.count(Kind.PART) == len(parts)
 
     def _write(self, key, value, command, can_succeed=True):
         allowed = self._watch(key)

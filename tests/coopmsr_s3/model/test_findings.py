@@ -53,6 +53,13 @@ FINDINGS = {
             ("put", A, 1, 2),
         ],
     ),
+    "nodes that cannot read their labels prove no failure": (
+        (2, 2),
+        [
+            *[("down", 0), ("put", A, 1, 0, [("commit", 1, DIE)]), ("down",)],
+            *[("rot", (1,), 2, "unreadable"), ("rot", (2, 3), 3, "unreadable")],
+        ],
+    ),
 }
 
 

@@ -53,6 +53,9 @@ class Truth:
     def _up(self):
         return [node for node in self._nodes if not node.is_down]
 
+    def _names(self, node, key):
+        return [name for path in node.held if (name := parse_name(path)) and name.key == key]
+
     def _has_rotted(self, path):
         return any(path in node.held and not node.has(path) for node in self._nodes)
 
@@ -67,11 +70,10 @@ class Truth:
         return has_documents and all(copies(path) >= self._k for path in commit.shards)
 
     def _may_pass_for_acknowledged(self, name):
-        """Not if over m nodes show an older version in its place."""
-        held = [
-            [found for path in node.held if (found := parse_name(path)) and found.key == name.key]
-            for node in self._up
-        ]
+        """Not if over m nodes show an older version in its place. One that cannot read its
+        label counts as silent.
+        """
+        held = [self._names(node, name.key) for node in self._up if not node.hides_its_label]
         everything = [found for names in held for found in names]
         void = {found.id for found in everything if found.kind is Kind.VOID}
         swept = max((found.id for found in everything if found.kind is Kind.SWEPT), default="")
@@ -83,4 +85,5 @@ class Truth:
         def shows_older(names):
             return name not in names and any(counts(n) and n.id < name.id for n in names)
 
-        return name in everything and counts(name) and sum(map(shows_older, held)) <= self._m
+        is_shown = any(str(name) in node.held for node in self._up)
+        return is_shown and counts(name) and sum(map(shows_older, held)) <= self._m

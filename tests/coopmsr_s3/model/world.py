@@ -200,6 +200,10 @@ class FailingBucket:
     def is_witness(self):
         return self.has(LABEL) and REFILL_NOTE not in self.held
 
+    @property
+    def hides_its_label(self):
+        return LABEL in self.held and self.held[LABEL].rot == "unreadable"
+
     def has(self, path):
         return path in self.held and not self.held[path].rot
 

@@ -56,6 +56,16 @@ def page(content: bytes, now: float | None, prefix_length: int, token: str | Non
     return Page(objects, next_token)
 
 
+def entries(content: bytes, prefix_length: int) -> tuple[list[str], bool]:
+    """The files and folders of a listing with a delimiter, in order, and whether more follow."""
+    try:
+        fields, items = _listing(content, "Contents", "CommonPrefixes")
+        paths = sorted(item["Key" if "Key" in item else "Prefix"] for item in items)
+        return [path[prefix_length:] for path in paths], _is_truncated(fields)
+    except (KeyError, ValueError, ElementTree.ParseError):
+        raise AttemptFailed(Trouble.BROKEN, NOT_S3) from None
+
+
 def versions(content: bytes, name: str) -> tuple[list[str], dict[str, str] | None]:
     """The ids of this object's versions, the visible one first, and where the next page starts."""
     try:
@@ -79,7 +89,8 @@ def _listing(content: bytes, *item_tags: str) -> tuple[dict[str, str], list[dict
             fields[tag] = element.text or ""
     if fields.get("EncodingType") == "url":
         for item in items:
-            item["Key"] = unquote_plus(item["Key"])
+            field = "Prefix" if "Prefix" in item else "Key"
+            item[field] = unquote_plus(item[field])
     return fields, items
 
 

@@ -5,16 +5,14 @@ from contextlib import contextmanager
 
 from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged
-from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Span, Trouble, Watch
 from coopmsr_s3._node.http.response import NOT_S3
 from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
 from coopmsr_s3._node.s3.deletion import Deleter
+from coopmsr_s3._node.s3.listing import Lister
 from coopmsr_s3._node.s3.refusals import Refusal
 from coopmsr_s3._node.s3.signing import AwsProfiles
-
-_FULL_PAGE = 1000
 
 
 class S3Bucket:
@@ -22,7 +20,7 @@ class S3Bucket:
         self._prefix = table.prefix
         self._client = Client(table, timeout, profiles)
         self._deleter = Deleter(self._client, table.prefix)
-        self._seeks: bool | None = None
+        self._lister = Lister(self._client, table.prefix)
 
     @property
     def clock_offset(self) -> float | None:
@@ -60,24 +58,10 @@ class S3Bucket:
     def list_page(
         self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
     ) -> Page:
-        query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix}
-        if limit and limit < _FULL_PAGE and self._can_seek(watch):
-            query["max-keys"] = str(limit)
-        if token:
-            query["continuation-token"] = token
-        elif after:
-            query["start-after"] = self._prefix + after
-        response, content = self._client.call("GET", None, watch, query)
-        return answers.page(content, answers.date(response), len(self._prefix), token)
+        return self._lister.page(prefix, after, token, watch, limit)
 
     def delete(self, path: str, watch: Watch) -> None:
         self._deleter.delete(path, watch)
 
     def close(self) -> None:
         self._client.close()
-
-    def _can_seek(self, watch: Watch) -> bool:
-        """rclone 1.73 cannot, as it lists by time. Its short pages would hide keys."""
-        if self._seeks is None:
-            self._seeks = not self.list_page(LABEL, LABEL + "~", None, watch).objects
-        return self._seeks

@@ -12,7 +12,7 @@ from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes
-from coopmsr_s3._catalog.uploads import by_upload, is_open
+from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
 from coopmsr_s3._catalog.voiding import give_up, sweep
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.documents import FORMAT
@@ -74,12 +74,12 @@ class GarbageCollector:
     def collect(self, key: str, *, with_uploads: bool = True) -> Outcome:
         roster, policy, outcome = self._roster, self._policy, Outcome()
         listing = list_whole(roster, key, with_uploads=with_uploads)
-        ending = uploads_to_end(listing, policy)
-        given_up = {id for id, held in by_upload(listing).items() if id in ending and is_open(held)}
+        unclosed = {upload for upload, entries in by_upload(listing).items() if is_open(entries)}
+        ending = uploads_to_end(listing, policy, completed(roster, listing) if unclosed else ())
         if ending:
             outcome.deleted += self.deleter.delete([e for begun in ending.values() for e in begun])
             listing = listing.after(outcome.deleted) if self._dry_run else list_whole(roster, key)
-        facts = read_facts(roster, listing, given_up, self._full_nodes)
+        facts = read_facts(roster, listing, unclosed & ending.keys(), self._full_nodes)
         tried: set[ListedName | Name] = set()
         while True:
             plan = plan_key(listing, facts, policy)

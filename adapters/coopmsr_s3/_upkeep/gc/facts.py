@@ -44,11 +44,13 @@ def guess_facts(roster: Roster, listing: WholeListing) -> Facts | None:
     counts = {copies[0].name.id: _count_parts(roster, copies) for copies in commits if parts}
     if len(parts) > sum(counts.values()):
         return None
-    return Facts(
-        agreed_time(roster.nodes),
-        commits[0][0].name.id if commits else "",
-        parts={version: parts for version, count in counts.items() if count},
-    )
+    facts = Facts(agreed_time(roster.nodes), commits[0][0].name.id if commits else "")
+    owners = [version for version, count in counts.items() if count]
+    if len(owners) > 1 and facts.current in owners:  # The report tells its parts from the others'.
+        manifest = read_commit(roster, commits[0]).manifest
+        own = {PartId(id) for id, _ in manifest.parts} if manifest else parts
+        return replace(facts, parts=dict.fromkeys(owners, parts) | {facts.current: own})
+    return replace(facts, parts=dict.fromkeys(owners, parts))
 
 
 def read_facts(

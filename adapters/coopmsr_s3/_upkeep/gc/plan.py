@@ -12,7 +12,7 @@ from coopmsr_s3._catalog.commits import MARK_SECONDS
 from coopmsr_s3._catalog.listings import COMMITS, MARKS, TRACES, ListedName, WholeListing
 from coopmsr_s3._catalog.uploads import by_upload, is_open, may_be_an_objects
 from coopmsr_s3._format.ids import PartId, UploadId, Version
-from coopmsr_s3._format.names import UPLOADS, Kind, Name
+from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name
 
 STALE_SUSPECT_SECONDS = MARK_SECONDS
 
@@ -40,7 +40,7 @@ class Facts:
     parts: Mapping[str, Collection[PartId] | None] = field(default_factory=dict)
     """Of each version that may have some. None if its manifest cannot be read."""
     given_up: Collection[UploadId] = ()
-    """The idle uploads that this gc has ended."""
+    """The uploads that were open until this gc ended them."""
 
 
 @dataclass
@@ -63,15 +63,19 @@ class Plan:
         return bool(self.delete or self.marks)
 
 
-def uploads_to_end(listing: WholeListing, policy: Policy) -> dict[UploadId, list[ListedName]]:
-    """The `begun` records of those that are closed or idle. This step comes first: only a listing
-    that shows none of an upload proves that nobody can start to complete it.
+def uploads_to_end(
+    listing: WholeListing, policy: Policy, completed: Collection[UploadId] = ()
+) -> dict[UploadId, list[ListedName]]:
+    """The `begun` records of those that are closed, `completed` or idle. This step comes first:
+    only a listing that shows none of an upload proves that nobody can start to complete it.
     """
     return {
         upload: begun
         for upload, entries in by_upload(listing).items()
         if (begun := [entry for entry in entries if entry.name.kind is Kind.UPLOAD])
-        if not is_open(entries) or listing.youngest(entries) >= policy.keep_uploads
+        if upload in completed
+        or not is_open(entries)
+        or listing.youngest(entries) >= policy.keep_uploads
     }
 
 
@@ -187,6 +191,7 @@ class _Planner:
             if listing.of(version, Kind.MANIFEST) and version not in leaving
         ]
         needed = {part for parts in staying for part in parts or ()}
+        of_old_versions = needed.difference(facts.parts.get(self._current) or ())
         is_certain = None not in staying and not self._may_be_completing
         claimed = {part.upload for parts in facts.parts.values() for part in parts or ()}
         for upload, entries in by_upload(listing).items():
@@ -197,3 +202,6 @@ class _Planner:
             is_spent = is_certain and has_ended and listing.youngest(entries) >= wait
             unneeded = [e for e in entries if e.name.tree == UPLOADS or e.name.id not in needed]
             (plan.delete if is_spent else plan.keep).extend(unneeded)
+            plan.keep += (
+                e for e in entries if e.name.tree == PARTS and e.name.id in of_old_versions
+            )

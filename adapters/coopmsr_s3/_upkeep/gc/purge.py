@@ -7,7 +7,7 @@ from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.listings import MARKS, TRACES, KeyListing, ListedName, WholeListing
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.uploads import by_upload, is_open
+from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.names import PARTS, Kind
@@ -40,12 +40,14 @@ def purge_key(roster: Roster, key: str) -> None:
     collector, freed = GarbageCollector(roster, _AT_ONCE), 0
     if not (is_removed := _try_to_remove(roster, listing)):
         freed = _make_room(roster, collector.deleter, listing)
-        collector.deleter.require_success(_ACTION, freed)
         is_removed = _try_to_remove(roster, listing)
     if is_removed:
         freed += size_of(collector.collect(key).deleted)
-        collector.deleter.require_success(_ACTION, freed)
-    else:
+    collector.deleter.require_success(_ACTION, freed)
+    if not is_removed:
+        left = list_whole(roster, key, with_uploads=False).entries
+        if any(entry.name.kind is Kind.MANIFEST for entry in left):
+            raise UnavailableError(f"the nodes are full, and some keep a manifest of {key!r}")
         text = f"{key!r} is deleted, but too many nodes are still full to take its tombstone"
         roster.log.add(Problem("warning", text, key))
 
@@ -66,32 +68,18 @@ def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
     """With no tombstone to hide them, the manifests go first and the current one last, so that
     the key is whole until it is gone. Return the bytes freed.
     """
-    current = current_copies(roster, listing)
+    current, shards = current_copies(roster, listing), _shards(roster, listing)
     manifests = [entry for entry in listing.entries if entry.name.kind is Kind.MANIFEST]
-    steps = [
-        [entry for entry in manifests if entry not in current],
-        [entry for entry in manifests if entry in current],
-        _unowned(listing),
-    ]
-    freed = 0
-    for step in steps:
-        freed += size_of(deleted := deleter.delete(step))
-        if step is not steps[-1] and len(deleted) < len(step):
-            deleter.require_success(_ACTION, freed)
-            raise UnavailableError(f"the nodes are full, and keep the manifests of {listing.key!r}")
-    return freed
+    deleted = deleter.delete(others := [entry for entry in manifests if entry not in current])
+    # A node that keeps another version must keep what outranks it.
+    keepers = {entry.node for entry in others if entry not in deleted}
+    deleted += deleter.delete([e for e in manifests if e in current and e.node not in keepers])
+    return size_of(deleted + deleter.delete(shards))
 
 
-def _unowned(listing: WholeListing) -> list[ListedName]:
-    """All shards but those of a write that may be running, which no mark could warn. One that has
-    been silent for this long looks for its shards before it commits.
-    """
-    unowned = [
-        entry
-        for version in listing.versions
-        if listing.of(version, Kind.MANIFEST)
-        or listing.youngest(listing.of(version, *TRACES)) >= commits.MARK_SECONDS
-        for entry in listing.of(version, *TRACES)
-    ]
-    ended = (entries for entries in by_upload(listing).values() if not is_open(entries))
-    return unowned + [entry for entries in ended for entry in entries if entry.name.tree == PARTS]
+def _shards(roster: Roster, listing: WholeListing) -> list[ListedName]:
+    """With their indexes and traces. Those of an upload that is going on stay."""
+    finished = completed(roster, listing)
+    ended = [held for id, held in by_upload(listing).items() if id in finished or not is_open(held)]
+    of_versions = [entry for version in listing.versions for entry in listing.of(version, *TRACES)]
+    return of_versions + [entry for entries in ended for entry in entries]

@@ -64,3 +64,11 @@ def test_what_an_upload_leaves_in_the_usual_way_is_no_orphan(site):
         if aborts:
             upload.abort()
     assert site.store.check().problems == []
+
+
+@pytest.mark.parametrize("successor", ["plain", "parts"])
+def test_the_report_counts_the_parts_that_it_keeps(site, successor):
+    site.put_in_parts("a", DATA)
+    site.put("a", b"x") if successor == "plain" else site.put_in_parts("a", b"x")
+    first, second = site.store.gc(), site.store.gc()
+    assert first.bytes_kept == second.bytes_kept == site.store.gc(**AT_ONCE).bytes_deleted

@@ -35,7 +35,7 @@ def test_the_advice_frees_space_on_nodes_that_take_no_write(site, stored, full):
         site.store.rm("a")
     receipt = site.store.rm("a", purge=True)
     assert "tombstone" in receipt.problems[0].message
-    assert all(name.startswith("uploads/") for name in names_of(site, "a"))
+    assert names_of(site, "a") == []
     assert (site.listing(), site.get("other")) == (["other"], DATA)
     assert site.store.check().health == "healthy"
 
@@ -90,3 +90,17 @@ def test_the_note_of_a_full_node_is_written_once(site, tmp_path):
     for _ in range(3):
         assert site.put("a", b"x", site.open()).degraded
     assert sorted(r.node for r in site.proxy.writes if r.name == "coopmsr-full-2") == [0, 1]
+
+
+def test_a_purge_that_a_node_holds_up_makes_room_elsewhere_and_the_next_finishes(site, stored):
+    forbidden = faults.error(403, "AccessDenied")
+    site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.node == 0 and forbidden}.get(r.method)
+    with pytest.raises(UnavailableError, match="could not finish on node 0"):
+        site.store.rm("a", purge=True)
+    assert len(names_of(site, "a")) == sum(stem("a") in name for name in site.names(0))
+    site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.is_shard and forbidden}.get(r.method)
+    with pytest.raises(UnavailableError):
+        site.store.rm("a", purge=True)
+    fill(site, range(7))
+    site.store.rm("a", purge=True)
+    assert names_of(site, "a") == []
