@@ -7,6 +7,7 @@ from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
+FULL_PAGE = 1000
 _OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 Watch = Callable[[int, float], None]
@@ -65,6 +66,13 @@ class Page(NamedTuple):
     next_token: str | None
 
 
+class Entries(NamedTuple):
+    """Files, and folders with their closing slash."""
+
+    paths: list[str]
+    has_more: bool
+
+
 class Span(NamedTuple):
     """Bytes from `first` up to `end`, as in a slice."""
 
@@ -93,6 +101,10 @@ class Bucket(Protocol):
     def clock_offset(self) -> float | None:
         """How far, at least, the server's clock led our monotonic one when it last answered."""
 
+    @property
+    def keeps_empty_folders(self) -> bool | None:
+        """None if the server does not say what it is. If False, `list_folder` is never called."""
+
     def create(self) -> None: ...
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None: ...
@@ -104,6 +116,9 @@ class Bucket(Protocol):
         self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
     ) -> Page:
         """Paths in order, from the first that follows `after`. The `limit` is a wish."""
+
+    def list_folder(self, prefix: str, after: str, watch: Watch, limit: int | None) -> Entries:
+        """What lies directly under the prefix and follows `after`, in order, even if empty."""
 
     def delete(self, path: str, watch: Watch) -> None:
         """Free the object's space, or raise Retained. One that is not there is no error."""

@@ -13,6 +13,7 @@ from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import LABEL, Name
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
+from coopmsr_s3._node.listing import Lister
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.retry import Retrier
 from coopmsr_s3._node.s3.bucket import S3Bucket
@@ -87,6 +88,7 @@ class Node:
         self._reads = Retrier(network.attempts, self._closed, rests_on_refusal=False)
         self._writes = Retrier(network.attempts, self._closed, rests_on_refusal=True)
         self._deletions = Retrier(network.attempts, self._closed, rests_on_refusal=True)
+        self._lister = Lister(bucket, self._reads, self._watch)
 
     def __str__(self) -> str:
         return f"node {self.index} ({self._peers.config.node[self.index].location})"
@@ -155,9 +157,7 @@ class Node:
     def list_page(
         self, prefix: str, token: str | None = None, after: str = "", limit: int | None = None
     ) -> Page:
-        return self._reads.run(
-            lambda: self._bucket.list_page(prefix, after, token, self._watch(), limit), prefix
-        )
+        return self._lister.page(prefix, after, token, limit)
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
         return self._get(str(name), None, lambda body: _read_all(body, limit), None)

@@ -11,6 +11,8 @@ from coopmsr_s3._node.bucket import Body, ListedObject, Page
 
 
 class MemoryBucket:
+    keeps_empty_folders = False
+
     def __init__(self, page_size=1000):
         self._page_size = page_size
         self._objects = {}

@@ -197,6 +197,10 @@ class FailingBucket:
         return EPOCH + self.skew - self.world.now % 1
 
     @property
+    def keeps_empty_folders(self):
+        return self.inner.keeps_empty_folders
+
+    @property
     def is_witness(self):
         return self.has(LABEL) and REFILL_NOTE not in self.held
 
@@ -244,8 +248,12 @@ class FailingBucket:
 
     def list_page(self, prefix, after, token, watch, limit=None):
         _fail_if(self._arrive("list commits" if prefix.startswith(MANIFESTS) else "list"))
-        objects, token = self.inner.list_page(prefix, after, token, watch)
+        objects, token = self.inner.list_page(prefix, after, token, watch, limit)
         return Page([o._replace(written=self.held[o.path].written) for o in objects], token)
+
+    def list_folder(self, *request):
+        _fail_if(self._arrive("list"))
+        return self.inner.list_folder(*request)
 
     def delete(self, path, watch):
         loses_answer = self._arrive("delete")

@@ -5,7 +5,6 @@ import random
 import pytest
 
 from coopmsr_s3._format.names import MANIFESTS, Kind, Name
-from tests.coopmsr_s3.model.world import ignore
 
 
 def without_server_header(exchange):
@@ -13,10 +12,10 @@ def without_server_header(exchange):
     exchange.answer(status, {k: v for k, v in headers.items() if k.lower() != "server"}, body)
 
 
-def paths(bucket, after, limit):
+def paths(node, after, limit):
     found, token = [], None
     while True:
-        objects, token = bucket.list_page(MANIFESTS, after, token, ignore, limit)
+        objects, token = node.list_page(MANIFESTS, token, after, limit)
         found += [listed.path for listed in objects]
         if not token:
             return found
@@ -30,17 +29,16 @@ def paths(bucket, after, limit):
 def test_every_name_is_listed_once(new_site, stems, fault):
     site, rng = new_site(k=1, m=1, construction="rs"), random.Random(0)
     site.store.init()
-    bucket, kept = site.buckets()[0], []
-    emptied = []
+    node, kept, emptied = site.store._nodes[0], [], []
     for stem in stems:
         for run in range(4):
             for number in range(9 if run % 2 == 0 else 2):
                 digits = 34 if run % 2 == 0 else rng.choice([32, 34])
                 path = str(Name(f"{stem}{run}{number}", "1" * digits, Kind.TOMBSTONE))
-                bucket.write(path, b"", ignore)
+                node.write(path)
                 (kept if run % 2 else emptied).append(path)
     for path in emptied:
-        bucket.delete(path, ignore)
+        node.delete(path)
     kept.sort()
     raw = site.client.list_objects_v2(
         Bucket=site.bucket, Prefix=site.prefix(0) + MANIFESTS, MaxKeys=3
@@ -50,4 +48,4 @@ def test_every_name_is_listed_once(new_site, stems, fault):
     site.proxy.fail(fault)
     for limit in (1, 3, 11, None):
         for after in ("", *rng.sample(kept, 2), rng.choice(emptied)):
-            assert paths(bucket, after, limit) == [path for path in kept if path > after]
+            assert paths(node, after, limit) == [path for path in kept if path > after]

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import Counter
 from io import BytesIO
 
 import pytest
@@ -109,8 +110,16 @@ def test_a_long_repair_tries_a_dropped_node_again(new_site):
     site = new_site(k=2, m=2, stripe_size=4096)
     site.put("file", content(40 * 4096))
     site.empty(1)
-    outage = iter([faults.reset] * 12)
-    site.proxy.rule = lambda r: next(outage, None) if r.writes and r.is_shard else None
+    failures = Counter()
+
+    def is_out(request):
+        """Until three uploads have used up their attempts."""
+        if not (request.writes and request.is_shard) or [*failures.values()].count(2) >= 3:
+            return False
+        failures[request.name] += 1
+        return True
+
+    site.proxy.fail(faults.reset, when=is_out)
     report = site.store.repair()
     assert (report.health, report.healthy, report.shards_rebuilt) == ("healthy", 1, 40)
     assert named(report) == {1}, report.problems

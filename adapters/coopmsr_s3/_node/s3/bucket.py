@@ -5,12 +5,21 @@ from contextlib import contextmanager
 
 from coopmsr_s3._config import NodeTable
 from coopmsr_s3._errors import Absent, Damaged
-from coopmsr_s3._node.bucket import AttemptFailed, Body, Page, Span, Trouble, Watch
-from coopmsr_s3._node.http.response import NOT_S3
+from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._node.bucket import (
+    FULL_PAGE,
+    AttemptFailed,
+    Body,
+    Entries,
+    Page,
+    Span,
+    Trouble,
+    Watch,
+)
+from coopmsr_s3._node.http.response import NOT_S3, Response
 from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
-from coopmsr_s3._node.s3.deletion import Deleter
-from coopmsr_s3._node.s3.listing import Lister
+from coopmsr_s3._node.s3.deletion import VersionDeleter
 from coopmsr_s3._node.s3.refusals import Refusal
 from coopmsr_s3._node.s3.signing import AwsProfiles
 
@@ -19,8 +28,9 @@ class S3Bucket:
     def __init__(self, table: NodeTable, timeout: float, profiles: AwsProfiles) -> None:
         self._prefix = table.prefix
         self._client = Client(table, timeout, profiles)
-        self._deleter = Deleter(self._client, table.prefix)
-        self._lister = Lister(self._client, table.prefix)
+        self._deleter = VersionDeleter(self._client, table.prefix)
+        self._seeks: bool | None = None
+        self.keeps_empty_folders: bool | None = None
 
     @property
     def clock_offset(self) -> float | None:
@@ -58,10 +68,40 @@ class S3Bucket:
     def list_page(
         self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
     ) -> Page:
-        return self._lister.page(prefix, after, token, watch, limit)
+        more = {"continuation-token": token} if token else {}
+        response, content = self._list(prefix, "" if token else after, watch, limit, more)
+        if (server := response.headers.get("server", "")).startswith("SeaweedFS"):
+            self.keeps_empty_folders = True
+        elif server.startswith(("AmazonS3", "MinIO")):
+            self.keeps_empty_folders = False
+        return answers.page(content, answers.date(response), len(self._prefix), token)
+
+    def list_folder(self, prefix: str, after: str, watch: Watch, limit: int | None) -> Entries:
+        if not self._can_seek(watch):
+            return Entries([], has_more=False)
+        _, content = self._list(prefix, after, watch, limit, {"delimiter": "/"})
+        paths, has_more = answers.entries(content, len(self._prefix))
+        paths = [path for path in paths if path > after and path != prefix]
+        return Entries(paths, has_more and bool(paths))
 
     def delete(self, path: str, watch: Watch) -> None:
         self._deleter.delete(path, watch)
 
     def close(self) -> None:
         self._client.close()
+
+    def _list(
+        self, prefix: str, after: str, watch: Watch, limit: int | None, more: dict[str, str]
+    ) -> tuple[Response, bytes]:
+        query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix, **more}
+        if limit and limit < FULL_PAGE and self._can_seek(watch):
+            query["max-keys"] = str(limit)
+        if after:
+            query["start-after"] = self._prefix + after
+        return self._client.call("GET", None, watch, query)
+
+    def _can_seek(self, watch: Watch) -> bool:
+        """rclone 1.73 cannot, as it lists by time. Its short pages would hide keys."""
+        if self._seeks is None:
+            self._seeks = not self.list_page(LABEL, LABEL + "~", None, watch).objects
+        return self._seeks

@@ -16,7 +16,7 @@ _S3_VERSION_IDS = {"x-amz-interop-list-objects-format": "enabled"}
 _MOST_BLIND_DELETIONS = 3
 
 
-class Deleter:
+class VersionDeleter:
     def __init__(self, client: Client, prefix: str) -> None:
         self._client = client
         self._prefix = prefix
