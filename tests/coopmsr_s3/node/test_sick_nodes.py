@@ -119,7 +119,7 @@ def test_a_long_repair_tries_a_dropped_node_again(new_site):
         failures[request.name] += 1
         return True
 
-    site.proxy.fail(faults.reset, when=is_out)
+    site.proxy.fail(faults.error(502), when=is_out)
     report = site.store.repair()
     assert (report.health, report.healthy, report.shards_rebuilt) == ("healthy", 1, 40)
     assert named(report) == {1}, report.problems

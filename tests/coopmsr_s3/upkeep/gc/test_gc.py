@@ -81,7 +81,7 @@ def test_an_upload_whose_source_is_silent_shows_that_it_lives(new_site, monkeypa
     site = new_site(k=2, m=1, construction="rs")
     monkeypatch.setattr(commits, "HEARTBEAT_SECONDS", 0.2)
     reader, writer = os.pipe()
-    with ThreadPoolExecutor() as pool, open(reader, "rb") as source:
+    with open(reader, "rb") as source, ThreadPoolExecutor() as pool:
         upload = pool.submit(site.store.put, source, "file")
         with open(writer, "wb", buffering=0) as sink:
             sink.write(NEW)
