@@ -109,6 +109,7 @@ import os, sys, threading, eventlet, eventlet.wsgi
 from eventlet.green.http.client import HTTPConnection
 from swift.common import utils
 utils.SWIFT_CONF_FILE, devices, path, pattern, log_port = sys.argv[1:]
+utils.validate_hash_conf()  # reads the salt of object paths, as a server does at its start
 from swift.obj import diskfile, server
 from coopmsr_swift._filter import filter_factory
 
