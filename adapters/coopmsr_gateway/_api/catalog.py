@@ -7,12 +7,13 @@ keeps an empty bucket in being.
 import re
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from io import BytesIO
 from itertools import islice
 from typing import NamedTuple
 
 from coopmsr_gateway._protocol.errors import S3Error
-from coopmsr_s3 import MAX_KEY_BYTES, ObjectInfo, Store
+from coopmsr_s3 import MAX_KEY_BYTES, FileResult, NotFoundError, ObjectInfo, Store
 
 _BUCKET = re.compile(r"(?!.*\.[.-]|.*-\.|(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", re.ASCII)
 _TRUSTED_SECONDS = 1.0
@@ -32,6 +33,10 @@ def is_bucket_name(name: str) -> bool:
     return bool(_BUCKET.fullmatch(name))
 
 
+def no_such_bucket() -> S3Error:
+    return S3Error("NoSuchBucket", "The bucket does not exist.")
+
+
 def folder_of(key: str, prefix: str, delimiter: str) -> str | None:
     found = key.find(delimiter, len(prefix)) if delimiter else -1
     return None if found < 0 else key[: found + len(delimiter)]
@@ -47,7 +52,7 @@ class Catalog:
         if to_change and time.monotonic() < self._seen.get(bucket, 0):
             return
         if not (first := self.first(bucket)):
-            raise S3Error("NoSuchBucket", "The bucket does not exist.")
+            raise no_such_bucket()
         if to_change:
             self._keep(bucket, first)
 
@@ -58,6 +63,15 @@ class Catalog:
 
     def create(self, bucket: str) -> None:
         self._keep(bucket, self.first(bucket))
+
+    def settle(self, bucket: str) -> list[str]:
+        """Return the keys that may hold an object, now or once silent nodes answer. Deletions that
+        failed are finished first, by a repair: unlike `rm`, it cannot take a write made meanwhile.
+        """
+        if (keys := self._keys_to_remove(bucket)) in ([], [f"{bucket}/"]):
+            return keys
+        self._store.repair(f"{bucket}/")
+        return self._keys_to_remove(bucket)
 
     def remove(self, bucket: str) -> None:
         self._seen.pop(bucket, None)
@@ -84,6 +98,12 @@ class Catalog:
                     break
             else:
                 return
+
+    def _keys_to_remove(self, bucket: str) -> list[str]:
+        results: list[FileResult] = []
+        with suppress(NotFoundError):
+            self._store.rm_folder(f"{bucket}/", dry_run=True, on_result=results.append)
+        return [result.key for result in results]
 
     def _keep(self, bucket: str, first: ObjectInfo | None) -> None:
         if not first or first.key != f"{bucket}/":

@@ -8,26 +8,36 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager
 
 from typing_extensions import Self
 
 from coopmsr_s3._catalog.contents import holdings
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up, start_look_up
+from coopmsr_s3._catalog.listings import (
+    BOTH_TREES,
+    COMMITS,
+    KeyListing,
+    list_key,
+    look_up,
+    start_look_up,
+)
 from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
-from coopmsr_s3._errors import NodeFailure, StoreError, UnavailableError
-from coopmsr_s3._format.ids import Version
+from coopmsr_s3._errors import NodeFailure, NodeRefused, StoreError, UnavailableError
+from coopmsr_s3._format.ids import PartId, Version, WriteId
 from coopmsr_s3._format.manifests import Manifest
-from coopmsr_s3._format.names import MANIFESTS, Kind, Name
+from coopmsr_s3._format.names import MANIFESTS, PARTS, SHARDS, Kind, Name
+from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import start_thread
 
 HEARTBEAT_SECONDS = 60.0
 MARK_SECONDS = 3600
 """The least that gc keeps a mark of its own."""
 _LONG_WRITE_SECONDS = MARK_SECONDS - 600
+_NOT_LISTED = "does not list what it has just accepted. Check any proxy before it"
 
 
 @contextmanager
@@ -40,13 +50,25 @@ def writing(roster: Roster, action: str) -> Iterator[None]:
         note_full(roster, roster.full)
 
 
-def require_quorum(roster: Roster, action: str) -> None:
+def has_quorum(roster: Roster) -> bool:
     """Only nodes that took every part count, though one that is back gets the remaining parts."""
-    if not _has_quorum(roster):
+    return len(roster.nodes) - len(roster.dropped) >= roster.config.write_quorum
+
+
+def require_quorum(roster: Roster, action: str) -> None:
+    if not has_quorum(roster):
         count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
         raise UnavailableError(
             f"{action} needs {quorum} of the {len(roster.nodes)} nodes, and has {count}. "
             + roster.explain_down()
+        )
+
+
+def require_confirmation(roster: Roster, key: str, is_confirmed: bool) -> None:
+    if not is_confirmed:
+        raise UnavailableError(
+            f"too few nodes confirmed the change to {key!r}, so it may or may not take "
+            f"effect. Run the command again. {roster.explain_down()}"
         )
 
 
@@ -86,17 +108,20 @@ class Write:
         self.version = Version.above(seen, agreed_time(roster.nodes), flat=flat)
         self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
         self._finished = threading.Event()
-        self._has_beaten = self._is_in_doubt = False
+        self._has_beaten = self._may_count = self._is_confirmed = False
 
     def __enter__(self) -> Self:
         self._thread = start_thread(self._keep_beating)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._finished.set()
         self._thread.join()
-        # A commit that may be short of a quorum needs its trace. gc gets any that is left.
-        if self._has_beaten and not self._is_in_doubt:
+        if self._may_count and not self._is_confirmed:
+            return  # A commit that may be short of a quorum needs its traces.
+        if not self._may_count and isinstance(error, UnavailableError):
+            take_back_if_full(self._roster, self._key, self.version)
+        if self._has_beaten:  # gc gets any that is left.
             self._roster.try_each(lambda node: node.delete(self._heartbeat), self._roster.up)
 
     def is_highest(self, listing: KeyListing) -> bool:
@@ -114,12 +139,22 @@ class Write:
         content = manifest.dump() if manifest else b""
         require_quorum(roster, "a write")
         self._look_for_shards(manifest)
-        self._is_in_doubt = True
-        roster.on_each(lambda node: node.write(name, content))
-        self._require_confirmation(_has_quorum(roster))
+        self._may_count, asked = True, roster.up
+        roster.on_each(lambda node: node.write(name, content), asked)
+        if roster.full.issuperset(asked) and self._is_on_none(asked):
+            self._may_count = False
+            require_quorum(roster, "a write")
+        self._require_confirmation(has_quorum(roster))
         self._look_for_marks()
         self._look_for_shards(manifest)
-        self._is_in_doubt = False
+        self._is_confirmed = True
+
+    def _is_on_none(self, nodes: list[int]) -> bool:
+        """An attempt whose answer was lost may have come before the refusal."""
+        listings = self._roster.start_each(
+            lambda node: list_key(node, self._key, versions=self.version), nodes
+        )
+        return not any(listing.exception() or listing.result() for listing in listings.values())
 
     def _keep_beating(self) -> None:
         while not self._finished.wait(HEARTBEAT_SECONDS):
@@ -130,10 +165,23 @@ class Write:
         """gc marks a quorum, then looks for a commit. We commit, then look for a mark. So one sees
         the other.
         """
-        listing = look_up(self._roster, self._key, (MANIFESTS,), self.version)
-        self._require_confirmation(len(listing.answered) >= self._roster.config.write_quorum)
+        roster, quorum = self._roster, self._roster.config.write_quorum
+        accepted = set(roster.up) - roster.dropped
+        listing = look_up(roster, self._key, (MANIFESTS,), self.version)
+        self._require_confirmation(len(listing.answered) >= quorum)
         if listing.of(self.version, Kind.SUSPECT, Kind.VOID):
             raise self._abandoned()
+        holders = {entry.node for entry in listing.of(self.version, *COMMITS)}
+        if (unlisted := accepted & listing.answered - holders) and not self._is_replaced():
+            for index in unlisted:
+                roster.mark_down(index, NodeRefused(_NOT_LISTED))
+            self._require_confirmation(len(accepted - unlisted) >= quorum)
+
+    def _is_replaced(self) -> bool:
+        """If so, gc may have taken the commit already."""
+        listing = look_up(self._roster, self._key)
+        is_outranked = any(copies[0].name.id > self.version for copies in listing.commits)
+        return is_outranked or any(m.name.kind is Kind.SWEPT for m in listing.voiding(self.version))
 
     def _look_for_shards(self, manifest: Manifest | None) -> None:
         """A write that took long may have outlasted the mark under which gc deleted its shards."""
@@ -154,11 +202,7 @@ class Write:
         self._require_confirmation(fewest >= roster.k)
 
     def _require_confirmation(self, is_confirmed: bool) -> None:
-        if not is_confirmed:
-            raise UnavailableError(
-                f"too few nodes confirmed the change to {self._key!r}, so it may or may not take "
-                f"effect. Run the command again. {self._roster.explain_down()}"
-            )
+        require_confirmation(self._roster, self._key, is_confirmed)
 
     def _abandoned(self) -> StoreError:
         return StoreError(
@@ -172,6 +216,19 @@ def write_to_quorum(roster: Roster, name: Name, content: bytes, action: str) -> 
     require_quorum(roster, action)
 
 
+def take_back_if_full(roster: Roster, key: str, id: WriteId) -> None:
+    """Delete the traces of a write that failed for lack of room, and has no commit anywhere. gc
+    could not, with no room for its marks.
+    """
+
+    def delete(node: Node) -> None:
+        for entry in list_key(node, key, [PARTS if isinstance(id, PartId) else SHARDS], id):
+            node.delete(entry.name)
+
+    if roster.full:
+        wait(roster.start_each(delete, {*roster.up, *roster.full}).values())
+
+
 def mark(roster: Roster, name: Name) -> bool:
     """Return whether a quorum has the mark. A node that is full need not."""
     count = 0
@@ -182,7 +239,3 @@ def mark(roster: Roster, name: Name) -> bool:
         except NodeFailure as failure:
             roster.log.add(unreachable(roster.nodes[index], failure))
     return count >= roster.config.write_quorum
-
-
-def _has_quorum(roster: Roster) -> bool:
-    return len(roster.nodes) - len(roster.dropped) >= roster.config.write_quorum

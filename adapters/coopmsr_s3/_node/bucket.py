@@ -105,6 +105,10 @@ class Bucket(Protocol):
     def keeps_empty_folders(self) -> bool | None:
         """None if the server does not say what it is. If False, `list_folder` is never called."""
 
+    @property
+    def counts_hidden_names(self) -> bool:
+        """Whether what a delete marker hides takes up room in a page. Any read shows it."""
+
     def create(self) -> None: ...
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None: ...

@@ -3,6 +3,10 @@
 SeaweedFS keeps real folders, and an emptied one lingers. Up to 4.38 it reads only as many entries
 of a folder as the page has room for. So empty folders can hide what follows them, while it says
 that the listing is complete. A listing with a delimiter shows them, and so tells where to go on.
+
+In a bucket with versions, so do the names that delete markers hide, and no plain listing shows
+those. Its listing of versions does, but reads the whole folder for each lookup. So we ask for more
+than we need, and believe only the start of the answer.
 """
 
 from bisect import bisect_left
@@ -14,6 +18,7 @@ from coopmsr_s3._node.bucket import FULL_PAGE, Bucket, Entries, Page, Watch
 from coopmsr_s3._node.retry import Retrier
 
 _KEY_FOLDER = "." + FOLDER
+_WIDEST_PAGE = 10_000
 
 ListFolder = Callable[[str, str], Entries]
 
@@ -28,9 +33,15 @@ class Lister:
     def page(self, prefix: str, after: str, token: str | None, limit: int | None) -> Page:
         if token and "\0" in token:
             after, token = token.split("\0")
-        ask = partial(self._ask, prefix, after, token or None, limit)
-        page = ask()
         is_a_scan = prefix.startswith(TREES) and "." not in prefix  # One key has one folder.
+        limit = limit and min(limit, FULL_PAGE)
+        if not self._bucket.counts_hidden_names:
+            ask = partial(self._ask, prefix, after, token or None, limit)
+        elif is_a_scan:
+            ask = partial(self._ask_with_room, prefix, after, limit or FULL_PAGE)
+        else:
+            ask = partial(self._ask, prefix, after, token or None, _WIDEST_PAGE)
+        page = ask()
         if not is_a_scan or self._bucket.keeps_empty_folders is False:
             return page
         entries = cache(partial(self._list_folder, limit and limit + 1))
@@ -59,6 +70,15 @@ class Lister:
             lambda: self._bucket.list_page(prefix, after, token, self._new_watch(), limit), prefix
         )
 
+    def _ask_with_room(self, prefix: str, after: str, count: int) -> Page:
+        """Only an empty page ends the listing. Any other has a token, which is never sent."""
+        for room in (count + FULL_PAGE, _WIDEST_PAGE):
+            page = self._ask(prefix, after, None, room)
+            objects = [item for item in page.objects if item.path > after]  # It repeats `after`.
+            if len(objects) >= count:
+                break
+        return Page(objects[:count], "more" if objects else None)
+
     def _list_folder(self, limit: int | None, prefix: str, after: str) -> Entries:
         return self._retrier.run(
             lambda: self._bucket.list_folder(prefix, after, self._new_watch(), limit), prefix
@@ -73,7 +93,7 @@ class _Check:
         """Whether the page has nothing of some entry."""
         self._paths = [item.path for item in page.objects]
         self._end = self._paths[-1] if page.next_token and self._paths else None
-        self._room = max(min(limit or FULL_PAGE, FULL_PAGE), len(self._paths))
+        self._room = max(limit or FULL_PAGE, len(self._paths))
         self._entries = entries
 
     def find_unread(self, prefix: str, after: str) -> str | None:

@@ -2,20 +2,17 @@
 
 import base64
 from collections.abc import Iterable, Iterator
-from concurrent.futures import wait
 from typing import Any
 
 from coopmsr_s3._catalog.commits import require_quorum, write_to_quorum
-from coopmsr_s3._catalog.listings import list_key
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._errors import ArgumentError, UnavailableError
+from coopmsr_s3._errors import ArgumentError
 from coopmsr_s3._format.blocks import Grid
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Index, Stripe, stripes_per_index
-from coopmsr_s3._format.names import PARTS, SHARDS, Kind, Name
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.buffers import allocate
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
@@ -47,26 +44,8 @@ class BodyWriter:
     def write(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
         """Write the stripes as they are filled. Return the fields that describe them in a manifest.
 
-        If it fails for lack of room, it takes back what it wrote. gc could not, with no room for
-        its marks.
+        A version's few stripes need no index, since its manifest can hold them.
         """
-        try:
-            return self._write_stripes(key, version, sizes)
-        except UnavailableError:
-            if self._roster.full:
-                self._take_back(key, version)
-            raise
-
-    def _take_back(self, key: str, version: WriteId) -> None:
-        def delete(node: Node) -> None:
-            for entry in list_key(node, key, [tree], version):
-                node.delete(entry.name)
-
-        roster, tree = self._roster, PARTS if isinstance(version, PartId) else SHARDS
-        wait(roster.start_each(delete, {*roster.up, *roster.full}).values())
-
-    def _write_stripes(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
-        """A version's few stripes need no index, since its manifest can hold them."""
         table = self._roster.config.code
         per_index = stripes_per_index(table.k, table.m, self._stripe_size)
         total, unindexed = 0, list[Stripe]()

@@ -25,7 +25,7 @@ from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._objects.body import BodyWriter, stripe_fields
 from coopmsr_s3._objects.listing import witnessed_scan
 from coopmsr_s3._objects.source import PathOrFile, open_source
-from coopmsr_s3._reports import PartInfo, Receipt, UploadInfo
+from coopmsr_s3._reports import PartInfo, Problem, Receipt, UploadInfo
 
 _RECORDS_AT_ONCE = 16
 
@@ -53,8 +53,8 @@ def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo
 
 
 class Upload:
-    """An object that arrives in parts: in any order, at once, and from any process. Each method
-    raises NotFoundError once the upload is completed, aborted or collected.
+    """An object that arrives in parts: in any order, at once, and from any process. All but
+    `confirm` raise NotFoundError once the upload is completed, aborted or collected.
     """
 
     def __init__(self, new_roster: Callable[[], Roster], key: str, id: str) -> None:
@@ -89,7 +89,11 @@ class Upload:
             label_nodes(roster, upgrade=True)
             stored_as = self._id.new_part(number)
             body = BodyWriter(roster, opened, record.stripe_size)
-            size = body.write(self.key, stored_as, body.fill(lambda _: None))["size"]
+            try:
+                size = body.write(self.key, stored_as, body.fill(lambda _: None))["size"]
+            except UnavailableError:
+                commits.take_back_if_full(roster, self.key, stored_as)
+                raise
             # Ranked only now, so that of two at once the one that ends last counts.
             earlier = self._list_as_writer(roster, self._id.part_prefix(number)).entries
             part = PartRecord(
@@ -147,6 +151,18 @@ class Upload:
             self._close(roster)
         return roster.log.receipt(self.key, manifest.size, manifest.etag)
 
+    def confirm(self) -> None:
+        """For a `complete` whose outcome is not known. Returns only if the upload became an object
+        that is as safe as an acknowledged one, and that gc has not taken.
+        """
+        roster = self._new_roster()
+        with commits.writing(roster, "put"):
+            listing = commits.list_for_writing(roster, self.key)
+            if self._id not in completed(roster, listing):
+                roster.require(len(roster.nodes), "telling whether the upload was completed")
+                raise self._not_found()
+            self._close(roster)
+
     def abort(self) -> None:
         """`gc` frees the space of its parts."""
         roster = self._new_roster()
@@ -157,7 +173,9 @@ class Upload:
             commits.write_to_quorum(roster, Name(self.key, self._id.own, kind), b"", "abort")
 
     def _close(self, roster: Roster) -> None:
+        """Until a quorum has this, the upload could be completed again, over a later write."""
         roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
+        commits.require_confirmation(roster, self.key, commits.has_quorum(roster))
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
         call_roll(roster, enough=roster.config.write_quorum)
@@ -187,12 +205,19 @@ class Upload:
 def _require_parts(roster: Roster, listing: KeyListing, manifest: Manifest) -> None:
     """Nothing repairs a part before it is in an object, so it may have worn away."""
     quorum = roster.config.write_quorum
+    worn = set()
     for name, count in count_copies(roster, listing, manifest):
+        number = PartId(name.id).number
+        if count < len(roster.up):
+            worn.add(number)
         if count < quorum:
-            shortage = f"part {PartId(name.id).number} needs {quorum} nodes, and is on {count}"
+            shortage = f"part {number} needs {quorum} nodes, and is on {count}"
             if count + len(roster.down) >= quorum:
                 raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
             raise ArgumentError(f"{shortage}. Send it again")
+    if worn:
+        text = f"part {min(worn)} of {manifest.key!r} is not on every node"
+        roster.log.add(Problem("missing", text, manifest.key))
 
 
 def _part_info(part: PartRecord, stored: datetime) -> PartInfo:

@@ -4,6 +4,7 @@ import base64
 import zlib
 
 from tests.coopmsr_gateway.gateway import refused
+from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
 A, B = content(5 << 20), content(100)
@@ -99,3 +100,14 @@ def test_uploads_are_listed_and_aborted(gateway):
             gateway.s3.abort_multipart_upload(**gone)
     with refused("InvalidArgument"):
         send(gateway, uploads[1], 10_001, B)
+
+
+def test_a_completion_that_failed_does_not_pass_for_done_once_the_upload_is_gone(gateway, site):
+    part = send(gateway, upload := begin(gateway), 1, B)
+    site.proxy.fail(faults.error(507), range(1, 5), lambda r: r.writes and ".manifest" in r.name)
+    with refused("ServiceUnavailable"):
+        complete(gateway, upload, part)
+    site.proxy.clear()
+    site.store.gc(keep_uploads=0)
+    with refused("NoSuchUpload"):
+        complete(gateway, upload, part)

@@ -116,7 +116,8 @@ def test_an_upload_that_was_not_closed_is_not_completed_twice(site, meanwhile):
     upload = site.store.begin_upload("a")
     parts = [upload.put_part(1, BytesIO(b"old"))]
     site.proxy.fail(FORBIDDEN, when=lambda request: request.name.endswith(".closed"))
-    upload.complete(parts)
+    with pytest.raises(UnavailableError, match="may or may not"):
+        upload.complete(parts)
     site.proxy.clear()
     if meanwhile == "purge":
         site.store.rm("a", purge=True)

@@ -78,6 +78,24 @@ class Commands(Stage):
             is_intact = self._is_open_and_whole(upload.id, parts)
             self._start(partial(self._write, key, value, command, is_intact), cues, skew=skew)
 
+    def confirm(self, key):
+        """It acknowledges a completion that had failed."""
+
+        def command():
+            with suppress(StoreError):
+                (upload := self._uploads[key][0]).confirm()
+                copies = {
+                    write: self.truth.count(commit.path)
+                    for write in self.registers[key].writes
+                    for commit in write.commits
+                    if upload.id in "".join(commit.indexes)
+                }
+                assert max(copies.values()) >= self.config.write_quorum, "too few copies"
+                self._acknowledge(key, max(copies, key=copies.get))
+
+        if key in self._uploads:
+            self._start(command, ())
+
     def abort(self, key, cues=()):
         def command():
             with suppress(StoreError):

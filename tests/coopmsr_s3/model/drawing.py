@@ -113,7 +113,7 @@ class _Dice:
             ("complete", key, self.skew(), cues),
             ("abort", key, cues),
         )
-        return [self.outage(), step]
+        return [self.outage(), step, *self.one([], [("confirm", key)])]
 
     @scene(2)
     def fail_to_overwrite(self):
@@ -171,7 +171,9 @@ class _Dice:
     @scene(1)
     def run_out_of_room(self):
         full = "fill", *self.one(self.group(), range(self.n))
-        steps = [("down",), full, *self.write(self.key(), self.one([], self.in_a_write()))]
+        at_once = [full, *self.write(self.key(), self.one([], self.in_a_write()))]
+        midway = self.write(self.key(), [(self.one("shard", "commit"), self.one(0, 0, 1), full)])
+        steps = [("down",), *self.one(at_once, midway)]
         steps.append(self.one(("purge", self.key(), self.in_upkeep()), self.collection()))
         return [*steps, ("fill",)]
 

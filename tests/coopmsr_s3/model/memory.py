@@ -11,7 +11,7 @@ from coopmsr_s3._node.bucket import Body, ListedObject, Page
 
 
 class MemoryBucket:
-    keeps_empty_folders = False
+    keeps_empty_folders = counts_hidden_names = False
 
     def __init__(self, page_size=1000):
         self._page_size = page_size

@@ -201,6 +201,10 @@ class FailingBucket:
         return self.inner.keeps_empty_folders
 
     @property
+    def counts_hidden_names(self):
+        return self.inner.counts_hidden_names
+
+    @property
     def is_witness(self):
         return self.has(LABEL) and REFILL_NOTE not in self.held
 

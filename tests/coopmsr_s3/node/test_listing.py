@@ -1,10 +1,10 @@
-"""Empty folders on SeaweedFS hide nothing."""
+"""Empty folders and delete markers on SeaweedFS hide no other name."""
 
 import random
 
 import pytest
 
-from coopmsr_s3._format.names import MANIFESTS, Kind, Name
+from coopmsr_s3._format.names import MANIFESTS, Kind, Name, stem
 
 
 def without_server_header(exchange):
@@ -17,6 +17,7 @@ def paths(node, after, limit):
     while True:
         objects, token = node.list_page(MANIFESTS, token, after, limit)
         found += [listed.path for listed in objects]
+        assert len(set(found)) == len(found)
         if not token:
             return found
 
@@ -30,11 +31,11 @@ def test_every_name_is_listed_once(new_site, stems, fault):
     site, rng = new_site(k=1, m=1, construction="rs"), random.Random(0)
     site.store.init()
     node, kept, emptied = site.store._nodes[0], [], []
-    for stem in stems:
+    for start in stems:
         for run in range(4):
             for number in range(9 if run % 2 == 0 else 2):
                 digits = 34 if run % 2 == 0 else rng.choice([32, 34])
-                path = str(Name(f"{stem}{run}{number}", "1" * digits, Kind.TOMBSTONE))
+                path = str(Name(f"{start}{run}{number}", "1" * digits, Kind.TOMBSTONE))
                 node.write(path)
                 (kept if run % 2 else emptied).append(path)
     for path in emptied:
@@ -49,3 +50,20 @@ def test_every_name_is_listed_once(new_site, stems, fault):
     for limit in (1, 3, 11, None):
         for after in ("", *rng.sample(kept, 2), rng.choice(emptied)):
             assert paths(node, after, limit) == [path for path in kept if path > after]
+
+
+@pytest.mark.parametrize(("digits", "count"), [(32, 1010), (34, 20)], ids=["flat", "in a folder"])
+def test_names_under_delete_markers_hide_no_other(new_site, digits, count):
+    site = new_site(k=1, m=1, construction="rs", bucket="versioned")
+    settings = {"Status": "Enabled"}
+    site.client.put_bucket_versioning(Bucket=site.bucket, VersioningConfiguration=settings)
+    site.store.init()
+    node = site.store._nodes[0]
+    kept = [str(Name(key, "f" * digits, Kind.TOMBSTONE)) for key in "abc"]
+    for path in kept:
+        node.write(path)
+    for number in range(count):
+        site.delete(0, str(Name("b", f"{number:0{digits}x}", Kind.TOMBSTONE)))
+    for limit in (1, 3, None):
+        assert paths(node, "", limit) == kept
+    assert [listed.path for listed in node.list_page(MANIFESTS + stem("b")).objects] == kept[1:2]

@@ -93,6 +93,19 @@ def test_a_write_that_is_answered_with_anything_but_an_etag_has_failed(site, nod
     assert "does not answer as S3" in str(failure_of("write", node))
 
 
+@pytest.mark.parametrize("liars", [range(2), range(3)])
+def test_a_node_that_does_not_list_what_it_accepted_does_not_count(new_site, liars):
+    site = new_site()
+    site.put("a", b"old")
+    site.proxy.fail(lambda e: e.answer(200, {}, b""), liars, lambda r: r.method == "PUT")
+    for change in (lambda: site.put("a", b"new"), lambda: site.store.rm("a")):
+        if len(liars) <= 2:
+            assert {problem.nodes for problem in change().problems} == {(0,), (1,)}
+        else:
+            with pytest.raises(UnavailableError, match="does not list what it has just accepted"):
+                change()
+
+
 def test_an_error_sent_with_200_may_be_harmless(site, node):
     answers = iter([faults.error(200, "SlowDown")])
     site.proxy.rule = lambda request: next(answers, None)

@@ -167,3 +167,10 @@ def test_repair_restores_shards_and_indexes(new_site, kind):
     assert site.get("a", length=10) == data[:10]
     with pytest.raises(DataLostError, match="index"):
         site.get("a", offset=-1)
+
+
+def test_a_part_that_missed_a_node_makes_the_object_degraded(site):
+    upload, parts = begun(site, A, B)
+    site.delete(6, site.names(6, "parts/")[-1])
+    receipt = upload.complete(parts)
+    assert receipt.degraded and "part 2" in receipt.problems[0].message

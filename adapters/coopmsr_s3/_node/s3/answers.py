@@ -23,6 +23,10 @@ def date(response: Response) -> float | None:
     return timestamp(response.headers.get("date", ""))
 
 
+def is_from_seaweed(response: Response) -> bool:
+    return response.headers.get("server", "").startswith("SeaweedFS")
+
+
 def extent(response: Response) -> tuple[Span | None, int | None]:
     """The span that is sent, and the object's size. The status says little: rclone's is 200."""
     if not (sent := _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))):

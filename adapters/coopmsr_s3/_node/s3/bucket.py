@@ -36,6 +36,10 @@ class S3Bucket:
     def clock_offset(self) -> float | None:
         return self._client.clock_offset
 
+    @property
+    def counts_hidden_names(self) -> bool:
+        return self._client.counts_hidden_names
+
     def create(self) -> None:
         region = self._client.region
         place = f"<LocationConstraint>{region}</LocationConstraint>"
@@ -70,9 +74,9 @@ class S3Bucket:
     ) -> Page:
         more = {"continuation-token": token} if token else {}
         response, content = self._list(prefix, "" if token else after, watch, limit, more)
-        if (server := response.headers.get("server", "")).startswith("SeaweedFS"):
+        if answers.is_from_seaweed(response):
             self.keeps_empty_folders = True
-        elif server.startswith(("AmazonS3", "MinIO")):
+        elif response.headers.get("server", "").startswith(("AmazonS3", "MinIO")):
             self.keeps_empty_folders = False
         return answers.page(content, answers.date(response), len(self._prefix), token)
 
@@ -94,7 +98,7 @@ class S3Bucket:
         self, prefix: str, after: str, watch: Watch, limit: int | None, more: dict[str, str]
     ) -> tuple[Response, bytes]:
         query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix, **more}
-        if limit and limit < FULL_PAGE and self._can_seek(watch):
+        if limit and limit != FULL_PAGE and self._can_seek(watch):
             query["max-keys"] = str(limit)
         if after:
             query["start-after"] = self._prefix + after

@@ -26,6 +26,7 @@ _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 class Client:
     def __init__(self, table: NodeTable, timeout: float, profiles: AwsProfiles) -> None:
         self.clock_offset: float | None = None
+        self.counts_hidden_names = False
         self._table = table
         self._timeout = timeout
         self._profiles = profiles
@@ -74,6 +75,8 @@ class Client:
             with self._exchange("GET", path, region, watch, span=span) as response:
                 if not span:
                     self._note_clock(response)
+                if "x-amz-version-id" in response.headers and answers.is_from_seaweed(response):
+                    self.counts_hidden_names = True
                 if response.status < 300:
                     yield _body(response)
                     return

@@ -72,13 +72,36 @@ def test_a_purge_needs_every_node(site, stored, method):
     assert site.get("a", site.direct()) == DATA + b"x"
 
 
-def test_a_put_that_fills_the_nodes_takes_back_its_shards(site):
+@pytest.mark.parametrize(("moment", "full"), [(".stripe-1", range(3)), (".manifest", range(7))])
+def test_a_put_that_fills_the_nodes_takes_back_its_shards(site, moment, full):
     site.store.init()
-    fill(site, range(3), lambda request: not request.name.endswith(".stripe-0"))
+    fill(site, full, lambda request: moment in request.name)
     with pytest.raises(UnavailableError, match="is full"):
         site.put("a", DATA)
     assert names_of(site, "a") == []
-    assert "coopmsr-full-0" in site.names(3)
+    assert ("coopmsr-full-0" in site.names(3)) is (3 not in full)
+
+
+def test_a_put_keeps_its_shards_if_a_node_took_the_manifest_that_it_refused(site):
+    def accept_and_refuse(exchange):
+        if exchange.seen.node == 0:
+            exchange.forward()
+        FULL(exchange)
+
+    site.proxy.fail(accept_and_refuse, when=lambda r: r.method == "PUT" and ".manifest" in r.name)
+    with pytest.raises(UnavailableError, match="may or may not"):
+        site.put("a", DATA)
+    assert site.get("a", site.direct()) == DATA
+
+
+def test_a_completion_that_fills_the_nodes_leaves_parts_that_gc_can_free(site):
+    site.put("a", b"good")
+    fill(site, range(7), lambda request: ".manifest" in request.name)
+    with pytest.raises(UnavailableError, match="is full"):
+        site.put_in_parts("a", DATA)
+    fill(site, range(7))
+    site.store.gc(keep_uploads=0)
+    assert (site.names(0, "parts/"), site.get("a")) == ([], b"good")
 
 
 def test_the_note_of_a_full_node_is_written_once(site, tmp_path):

@@ -1,0 +1,42 @@
+"""A bucket that was deleted stays so, whatever failed before."""
+
+import pytest
+
+from coopmsr_s3 import UnavailableError
+from tests.coopmsr_gateway.gateway import refused
+from tests.coopmsr_s3 import proxy as faults
+
+
+def fail_at_the_commit(site, change):
+    """Node 4 stays down. The commit reaches three of the others, and a quorum is four."""
+
+    def rule(request):
+        is_commit = request.method == "PUT" and request.name.startswith("manifests/")
+        return faults.reset if request.node == 4 or (request.node == 3 and is_commit) else None
+
+    site.proxy.rule = rule
+    with pytest.raises(UnavailableError, match="may or may not"):
+        change()
+    site.proxy.fail(faults.reset, nodes=[4])
+
+
+@pytest.mark.parametrize("key", ["bucket/a", "bucket/"])
+def test_deleting_a_bucket_finishes_the_deletions_in_it(gateway, site, key):
+    site.put(key, b"")
+    fail_at_the_commit(site, lambda: site.store.rm(key))
+    gateway.s3.delete_bucket(Bucket="bucket")
+    with refused("NoSuchBucket"):
+        gateway.s3.delete_bucket(Bucket="bucket")
+    assert list(site.direct().ls()) == []
+
+
+def test_a_bucket_is_not_empty_while_a_silent_node_may_hold_an_object(gateway, site):
+    site.proxy.fail(faults.reset, range(4), lambda r: r.writes and ".manifest" in r.name)
+    with pytest.raises(UnavailableError):
+        site.put("bucket/a", b"data")
+    site.proxy.fail(faults.reset, nodes=[4])
+    with refused("BucketNotEmpty"):
+        gateway.s3.delete_bucket(Bucket="bucket")
+    gateway.s3.delete_object(Bucket="bucket", Key="a")
+    gateway.s3.delete_bucket(Bucket="bucket")
+    assert list(site.direct().ls()) == []
