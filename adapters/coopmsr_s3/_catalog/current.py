@@ -16,9 +16,7 @@ from coopmsr_s3._catalog.listings import (
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import accept
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import (
-    require_witnesses,
-)
+from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._catalog.verdict import Flaw, judge, needs_traces
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.documents import Label

@@ -8,9 +8,7 @@ from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, ListedName, mod
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import (
-    require_witnesses,
-)
+from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import MANIFESTS, Kind, has_room_for_summary
 from coopmsr_s3._node.threads import map_ahead

@@ -12,9 +12,7 @@ from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import (
-    require_witnesses,
-)
+from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata

@@ -4,6 +4,7 @@ from concurrent.futures import Future
 
 from coopmsr_s3._catalog.contents import index_copies
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.manifests import Extent, Manifest
 from coopmsr_s3._format.names import Kind, Name
@@ -22,6 +23,9 @@ def start_copies(roster: Roster, found: ObjectSurvey, scope: frozenset[int]) -> 
     while it is less safe than one that was.
     """
     if not ((current := found.current) and found.lacking and found.health is Health.DEGRADED):
+        return {}
+    # A copy makes a witness of an emptied node, so it must not be of a version that may be stale.
+    if not has_witnesses(roster, found.listing.holders, found.listing.answered):
         return {}
     quorum = roster.config.write_quorum
     if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):

@@ -15,9 +15,7 @@ from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import (
-    has_witnesses,
-)
+from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle

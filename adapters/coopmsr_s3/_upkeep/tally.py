@@ -6,10 +6,7 @@ from collections.abc import Collection
 from coopmsr_s3._catalog.current import is_superseded
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes
-from coopmsr_s3._catalog.members.witnesses import (
-    explain_few_witnesses,
-    has_witnesses,
-)
+from coopmsr_s3._catalog.members.witnesses import explain_few_witnesses, has_witnesses
 from coopmsr_s3._errors import MAKE_ROOM, PUT_AGAIN, NodeFailure, NodeFull
 from coopmsr_s3._reports import Health, NodeStatus, Problem, RepairReport, worst
 from coopmsr_s3._upkeep.stripe_state import StripeState

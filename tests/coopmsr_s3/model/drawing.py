@@ -153,10 +153,12 @@ class _Dice:
 
     @scene(1)
     def replace_nodes(self):
-        """A put labels them, and then others go down before any repair."""
+        """A put labels them, and then others go down before any repair has ended."""
         count, silent = self.one(1, 2, 3), self.one(1, 2, 3)
         silence = "down", *range(count, count + silent)
-        return [("down",), ("empty", *range(count)), ("put", B, 1), silence, ("get", A)]
+        missed = self.one([], [("down", -1), *self.write(A, [])])
+        replacement = [("down",), ("empty", *range(count)), ("put", B, 1)]
+        return [*missed, *replacement, silence, self.one(("get", A), ("repair",))]
 
     @scene(3)
     def folder(self):

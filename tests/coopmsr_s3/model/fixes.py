@@ -11,6 +11,7 @@ from coopmsr_s3._folders import putting, removing
 from coopmsr_s3._format.names import Kind
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source, open_source
+from coopmsr_s3._upkeep import copying
 from coopmsr_s3._upkeep.gc import collector, facts, plan
 
 
@@ -68,6 +69,7 @@ WITHOUT = {
     "a failed write is passed over": (verdict, "_are_not_restored", always(False)),
     "an empty node is no witness": (witnesses, "has_witnesses", always(True)),
     "nor one that is being refilled": (witnesses, "refilling", always(set())),
+    "repair copies on witnesses' word": (copying, "has_witnesses", always(True)),
     "gc looks again before it voids": (voiding, "_may_count", always(False)),
     "gc looks for a completion's trace": (collector, "plan_key", plan_with_no_look_for_traces),
     "a swept tombstone covers older writes": (listings.KeyListing, "voiding", own_marks_alone),

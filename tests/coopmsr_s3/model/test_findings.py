@@ -7,6 +7,7 @@ from tests.coopmsr_s3.model.history import replay
 from tests.coopmsr_s3.model.stage import A, B
 
 HELD = [("commit", 0, PAUSE)]
+
 FINDINGS = {
     "repair keeps the proof that a write failed": (
         (2, 3),
@@ -58,6 +59,13 @@ FINDINGS = {
         [
             *[("down", 0), ("put", A, 1, 0, [("commit", 1, DIE)]), ("down",)],
             *[("rot", (1,), 2, "unreadable"), ("rot", (2, 3), 3, "unreadable")],
+        ],
+    ),
+    "a repair without witnesses does not spread an empty object that was removed": (
+        (2, 2),
+        [
+            *[("put", A, 0), ("down", 3), ("rm", A)],
+            *[("empty", 0), ("put", B, 1), ("down", 1, 2), ("repair",)],
         ],
     ),
 }

@@ -49,6 +49,13 @@ HISTORIES = {
         (2, 3),
         [("empty", -1, 0), ("put", B, 1), ("down", 1, 2, 3)],
     ),
+    "repair copies on witnesses' word": (
+        (2, 2),
+        [
+            *[("rm", A), ("down", 3), ("put", A, 1)],
+            *[("empty", 0), ("put", B, 1), ("down", 1, 2), ("repair",)],
+        ],
+    ),
     "gc looks again before it voids": ((2, 2), RACE_WITH_GC),
     "gc looks for a completion's trace": (
         (2, 2),

@@ -4,9 +4,7 @@ from collections.abc import Iterable
 
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import (
-    refilling,
-)
+from coopmsr_s3._catalog.members.witnesses import refilling
 from coopmsr_s3._errors import ConfigError, NodeRefused
 from coopmsr_s3._format.documents import FORMAT, Label, checksum
 from coopmsr_s3._format.ids import is_flat
@@ -55,6 +53,7 @@ def label_nodes(
                 f"{roster.nodes[index]} is also listed as node {found.node}, under another "
                 "address. Give each node a bucket or prefix of its own"
             )
+    labels.is_refilling |= dict.fromkeys(replacements & written.keys(), True)
     labels.blank -= written.keys()
     labels.found = labels.found | written
 

@@ -24,8 +24,8 @@ class Labels:
     found: dict[int, Label] = field(default_factory=dict)
     blank: set[int] = field(default_factory=set)
     """The nodes that answered, and have none."""
-    refilling: set[int] | None = None
-    """Those that were labelled empty and that no repair has completed, once that is asked."""
+    is_refilling: dict[int, bool] = field(default_factory=dict)
+    """For each that was asked: whether it was labelled empty, and no repair has completed it."""
 
     @classmethod
     def of(cls, config: Config, answers: Mapping[int, Label | None]) -> Self:

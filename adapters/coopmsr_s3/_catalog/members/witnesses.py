@@ -12,11 +12,19 @@ from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.names import REFILL_NOTE
 
 
-def has_witnesses(roster: Roster, holders: Collection[int] = ()) -> bool:
-    blank = roster.labels.blank
-    ignorant = blank | refilling(roster) if len(roster.down) >= roster.k else blank
-    count = len(set(roster.up) - ignorant.difference(holders))
-    return count >= roster.k or (not roster.down and count > roster.config.may_miss_a_write)
+def has_witnesses(
+    roster: Roster, holders: Collection[int] = (), answered: Collection[int] | None = None
+) -> bool:
+    """`answered` is for a listing that is older than the roster, to which nodes come back."""
+
+    def heard() -> set[int]:
+        return {index for index in roster.up if answered is None or index in answered}
+
+    n, ignorant = len(roster.nodes), set(roster.labels.blank)
+    if n - len(heard()) >= roster.k:
+        ignorant |= refilling(roster)
+    count = len(heard() - ignorant.difference(holders))
+    return count >= roster.k or (len(heard()) == n and count > roster.config.may_miss_a_write)
 
 
 def require_witnesses(roster: Roster, action: str, holders: Collection[int] = ()) -> None:
@@ -34,7 +42,7 @@ def explain_few_witnesses(roster: Roster) -> str:
 def refilling(roster: Roster) -> set[int]:
     if roster.config.code.m < roster.k:  # Too few can be silent for that to matter.
         return set()
-    if roster.labels.refilling is None:
-        pages = roster.on_each(lambda node: node.list_page(REFILL_NOTE))
-        roster.labels.refilling = {index for index, page in pages.items() if page.objects}
-    return roster.labels.refilling
+    known = roster.labels.is_refilling
+    unasked = [index for index in roster.up if index not in known]
+    known |= roster.on_each(lambda node: bool(node.list_page(REFILL_NOTE).objects), unasked)
+    return {index for index, is_refilling in known.copy().items() if is_refilling}
