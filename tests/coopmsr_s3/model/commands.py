@@ -260,6 +260,10 @@ class Commands(Stage):
             held = [commit for commit in same if self.truth.count(commit.path)]
             write.commits = sorted(held or same, key=lambda commit: commit.name.id)[-1:]
         self.world.acknowledged.update(commit.path for commit in write.commits)
+        # Time alone orders a failed write whose traces are all on nodes that are down or emptied.
+        for other in self.registers[key].live:
+            if not other.acknowledged and self.truth.outranks_unseen(other, write):
+                other.ended = max(other.ended, write.began)
         write.acknowledged, write.ended = True, min(write.ended, self.world.now)
 
     def _shows_a_commit(self, key):

@@ -54,6 +54,13 @@ FINDINGS = {
             ("put", A, 1, 2),
         ],
     ),
+    "time orders a failed write whose traces are on nodes that are down or emptied": (
+        (2, 3, 300),
+        [
+            *[("down", -1), ("put", A, 1, 300, [("commit", 1, DIE)])],
+            *[("empty", 1, 2, 3), ("down", 0), ("put", A, 1), ("down", 1, 2)],
+        ],
+    ),
     "nodes that cannot read their labels prove no failure": (
         (2, 2),
         [

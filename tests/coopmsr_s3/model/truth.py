@@ -46,6 +46,16 @@ class Truth:
         others = [other for other in self._nodes if other is not node]
         return all(sum(o.has(p) for o in others) >= needed[p] for p in needed.keys() & doomed)
 
+    def outranks_unseen(self, earlier, later):
+        """Whether it has a higher commit, of which the nodes that took the later have no sign."""
+        if not (earlier.commits and later.commits):
+            return False
+        unseen, commit = earlier.commits[-1], later.commits[-1]
+        takers = [node for node in self._nodes if commit.path in node.held]
+        shown = {name.id for node in takers for name in self._names(node, commit.name.key)}
+        is_higher = unseen.name.id > commit.name.id
+        return is_higher and unseen.name.id not in shown and self.count(unseen.path) > 0
+
     def count(self, path):
         return sum(path in node.held for node in self._nodes)
 
