@@ -61,6 +61,13 @@ FINDINGS = {
             *[("empty", 1, 2, 3), ("down", 0), ("put", A, 1), ("down", 1, 2)],
         ],
     ),
+    "a purge of full nodes keeps the traces of a failed deletion": (
+        (4, 3, 300),
+        [
+            *[("rm", A, 0, [("commit", 1, ("fill", *range(7)))]), ("purge", A), ("fill",)],
+            *[("upload", A, (1,)), ("down", 0), ("complete", A, 2), ("down", 1, 2, 3)],
+        ],
+    ),
     "nodes that cannot read their labels prove no failure": (
         (2, 2),
         [

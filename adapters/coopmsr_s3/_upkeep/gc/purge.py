@@ -78,8 +78,11 @@ def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
 
 
 def _shards(roster: Roster, listing: WholeListing) -> list[ListedName]:
-    """With their indexes and traces. Those of an upload that is going on stay."""
+    """With their indexes and traces. Those of an upload that is going on stay. So do the traces of
+    a tombstone, which may be on one node, and which the next writer must still go above.
+    """
     finished = completed(roster, listing)
     ended = [held for id, held in by_upload(listing).items() if id in finished or not is_open(held)]
-    of_versions = [entry for version in listing.versions for entry in listing.of(version, *TRACES)]
+    versions = (version for version in listing.versions if not listing.of(version, Kind.TOMBSTONE))
+    of_versions = [entry for version in versions for entry in listing.of(version, *TRACES)]
     return of_versions + [entry for entries in ended for entry in entries]
