@@ -18,6 +18,8 @@ from tests.coopmsr_s3.site import content
 FIRST, SECOND = "8da1717", "02bb198"
 ROOT = Path(__file__).parents[1]
 DATA = content(70_000)
+# It builds in a third of the time. CFLAGS would come before the release's own -O2, and lose.
+UNOPTIMISED_CC = """sh -c 'exec cc "$@" -O0' cc"""
 
 
 @pytest.fixture(scope="module", params=[FIRST, SECOND])
@@ -34,7 +36,8 @@ def installed(release, pytestconfig, tmp_path_factory):
         if not (ROOT / ".git").exists() or subprocess.run(archive).returncode:
             pytest.skip(f"this checkout does not have commit {release}")
         options = ["--quiet", "--no-deps", "--no-build-isolation", "--upgrade", "--target", target]
-        subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
+        command = [sys.executable, "-m", "pip", "install", *options, source]
+        subprocess.run(command, check=True, env=os.environ | {"CC": UNOPTIMISED_CC})
         (target / "complete").touch()
     return target
 
