@@ -44,6 +44,7 @@ class Ways:
     def __init__(self, site: Site, gateway: Gateway, data: bytes) -> None:
         self._site, self._gateway, self._data = site, gateway, data
         self._digest = xxhash.xxh3_64_digest(data)
+        self.slowed_down: list[str] = []
 
     def put(self, way: str, key: str) -> None:
         if way == "Store":
@@ -65,12 +66,16 @@ class Ways:
             raise SystemExit(f"{way} read the wrong bytes")
 
     def _request(self, method: str, key: str, body: bytes | None, sink: Sink) -> None:
-        with self._gateway.connect() as connection:
-            headers = self._gateway.sign(method, f"/bucket/{key}", headers=UNSIGNED)
-            connection.request(method, f"/bucket/{key}", body, headers)
-            if (response := connection.getresponse()).status != 200:
-                raise SystemExit(f"{method} got {response.status}: {response.read()}")
-            copyfileobj(response, sink, MIB)
+        """Like any S3 client, it tries again when it is told to slow down."""
+        while True:
+            with self._gateway.connect() as connection:
+                headers = self._gateway.sign(method, f"/bucket/{key}", headers=UNSIGNED)
+                connection.request(method, f"/bucket/{key}", body, headers)
+                if (response := connection.getresponse()).status == 200:
+                    return copyfileobj(response, sink, MIB)
+                if b"SlowDown" not in (answer := response.read()):
+                    raise SystemExit(f"{method} got {response.status}: {answer}")
+                self.slowed_down.append(key)
 
 
 @contextmanager
@@ -107,7 +112,10 @@ def speed() -> None:
                     ratio = median(map(truediv, rates[verb, name], rates[verb, "Store"]))
                     rows[-1].append(f"{median(rates[verb, name]):.0f} ({ratio:.2f})")
     print_table(["", *names], rows, numeric=True)
+    crowd()
 
+
+def crowd() -> None:
     with serving(f"--memory={CROWD_MEMORY}") as (site, gateway):
         ways, keys = Ways(site, gateway, content(CROWD_SIZE)), list(map(str, range(CROWD)))
         at_once(partial(ways.put, "HTTP"), keys, CROWD)
@@ -116,3 +124,4 @@ def speed() -> None:
         status = Path(f"/proc/{gateway.process.pid}/status").read_text()
     peak = int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) >> 10
     print(f"{CROWD} clients of 64 MiB each, with --memory {CROWD_MEMORY}: a peak of {peak} MiB")
+    print(f"Requests that got SlowDown, and were sent again: {len(ways.slowed_down)}")
