@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 from contextlib import contextmanager
+from enum import Enum, auto
 
 from typing_extensions import Self
 
@@ -92,6 +93,12 @@ def list_for_writing(roster: Roster, key: str) -> KeyListing:
     return start_listing(roster, key)()
 
 
+class _Commit(Enum):
+    ON_NO_NODE = auto()
+    IN_DOUBT = auto()
+    CONFIRMED = auto()
+
+
 class Write:
     """One change to a key, under a version above all that the `listing` shows. It commits once.
 
@@ -108,7 +115,8 @@ class Write:
         self.version = Version.above(seen, agreed_time(roster.nodes), flat=flat)
         self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
         self._finished = threading.Event()
-        self._has_beaten = self._may_count = self._is_confirmed = False
+        self._has_beaten = False
+        self._commit = _Commit.ON_NO_NODE
 
     def __enter__(self) -> Self:
         self._thread = start_thread(self._keep_beating)
@@ -117,9 +125,9 @@ class Write:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._finished.set()
         self._thread.join()
-        if self._may_count and not self._is_confirmed:
+        if self._commit is _Commit.IN_DOUBT:
             return  # A commit that may be short of a quorum needs its traces.
-        if not self._may_count and isinstance(error, UnavailableError):
+        if self._commit is _Commit.ON_NO_NODE and isinstance(error, UnavailableError):
             take_back_if_full(self._roster, self._key, self.version)
         if self._has_beaten:  # gc gets any that is left.
             self._roster.try_each(lambda node: node.delete(self._heartbeat), self._roster.up)
@@ -139,15 +147,18 @@ class Write:
         content = manifest.dump() if manifest else b""
         require_quorum(roster, "a write")
         self._look_for_shards(manifest)
-        self._may_count, asked = True, roster.up
+        self._commit, asked = _Commit.IN_DOUBT, roster.up
         roster.on_each(lambda node: node.write(name, content), asked)
         if roster.full.issuperset(asked) and self._is_on_none(asked):
-            self._may_count = False
+            self._commit = _Commit.ON_NO_NODE
             require_quorum(roster, "a write")
         self._require_confirmation(has_quorum(roster))
-        self._look_for_marks()
+        accepted = set(roster.up) - roster.dropped
+        listing = look_up(roster, self._key, (MANIFESTS,), self.version)
+        self._look_for_marks(listing)
+        self._look_for_the_commit(listing, accepted)
         self._look_for_shards(manifest)
-        self._is_confirmed = True
+        self._commit = _Commit.CONFIRMED
 
     def _is_on_none(self, nodes: list[int]) -> bool:
         """An attempt whose answer was lost may have come before the refusal."""
@@ -161,16 +172,17 @@ class Write:
             self._has_beaten = True
             self._roster.try_each(lambda node: node.write(self._heartbeat), self._roster.up)
 
-    def _look_for_marks(self) -> None:
+    def _look_for_marks(self, listing: KeyListing) -> None:
         """gc marks a quorum, then looks for a commit. We commit, then look for a mark. So one sees
         the other.
         """
-        roster, quorum = self._roster, self._roster.config.write_quorum
-        accepted = set(roster.up) - roster.dropped
-        listing = look_up(roster, self._key, (MANIFESTS,), self.version)
-        self._require_confirmation(len(listing.answered) >= quorum)
+        self._require_confirmation(len(listing.answered) >= self._roster.config.write_quorum)
         if listing.of(self.version, Kind.SUSPECT, Kind.VOID):
             raise self._abandoned()
+
+    def _look_for_the_commit(self, listing: KeyListing, accepted: set[int]) -> None:
+        """A proxy may answer 200 to a write that it never passed on."""
+        roster, quorum = self._roster, self._roster.config.write_quorum
         holders = {entry.node for entry in listing.of(self.version, *COMMITS)}
         if (unlisted := accepted & listing.answered - holders) and not self._is_replaced():
             for index in unlisted:

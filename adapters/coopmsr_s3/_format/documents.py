@@ -73,7 +73,7 @@ class Document(BaseModel):
     def load(cls, content: bytes) -> Self:
         header = _HEADER.match(content)
         if not header or header[1].decode() != cls.title:
-            raise Damaged(f"is not {'an' if cls.title[0] in 'iu' else 'a'} {cls.title}")
+            raise Damaged(f"has no {cls.title} header")
         body = content[header.end() :]
         # The checksum covers the format's number, so damage cannot pose as a newer format.
         if checksum(header[2] + b"\n" + body) != header[3].decode():

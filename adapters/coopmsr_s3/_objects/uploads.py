@@ -203,18 +203,18 @@ class Upload:
 def _require_parts(roster: Roster, listing: KeyListing, manifest: Manifest) -> None:
     """Nothing repairs a part before it is in an object, so it may have worn away."""
     quorum = roster.config.write_quorum
-    worn = set()
+    worn = None
     for name, count in count_copies(roster, listing, manifest):
         number = PartId(name.id).number
         if count < len(roster.up):
-            worn.add(number)
+            worn = worn or number
         if count < quorum:
             shortage = f"part {number} needs {quorum} nodes, and is on {count}"
             if count + len(roster.down) >= quorum:
                 raise UnavailableError(f"{shortage} that answer. {roster.explain_down()}")
             raise ArgumentError(f"{shortage}. Send it again")
     if worn:
-        text = f"part {min(worn)} of {manifest.key!r} is not on every node"
+        text = f"part {worn} of {manifest.key!r} is not on every node"
         roster.log.add(Problem("missing", text, manifest.key))
 
 
