@@ -24,6 +24,7 @@ from tests.coopmsr_s3.site import Site, content
 LARGE, ROUNDS = 256 * MIB, 7
 SMALL, SMALL_COUNT, CLIENTS = 4096, 200, 8
 CROWD, CROWD_SIZE, CROWD_MEMORY = 48, 64 * MIB, "512MiB"
+ATTEMPTS = 5  # As boto3.
 UNSIGNED = {"X-Amz-Content-SHA256": "UNSIGNED-PAYLOAD"}
 
 
@@ -67,7 +68,7 @@ class Ways:
 
     def _request(self, method: str, key: str, body: bytes | None, sink: Sink) -> None:
         """Like any S3 client, it tries again when it is told to slow down."""
-        while True:
+        for _ in range(ATTEMPTS):
             with self._gateway.connect() as connection:
                 headers = self._gateway.sign(method, f"/bucket/{key}", headers=UNSIGNED)
                 connection.request(method, f"/bucket/{key}", body, headers)
@@ -76,6 +77,7 @@ class Ways:
                 if b"SlowDown" not in (answer := response.read()):
                     raise SystemExit(f"{method} got {response.status}: {answer}")
                 self.slowed_down.append(key)
+        raise SystemExit(f"{method} got SlowDown {ATTEMPTS} times")
 
 
 @contextmanager
