@@ -1,13 +1,11 @@
 """Operations on buckets."""
 
-from contextlib import suppress
 from itertools import islice
 
 from coopmsr_gateway._api.call import OWNER, Call, Reply, xml_reply
 from coopmsr_gateway._api.catalog import is_bucket_name, no_such_bucket
 from coopmsr_gateway._api.listing import MAX_PAGE, read_token, write_token
 from coopmsr_gateway._protocol.errors import S3Error, not_implemented
-from coopmsr_s3 import NotFoundError
 
 
 def list_buckets(call: Call) -> Reply:
@@ -58,18 +56,5 @@ def delete_bucket(call: Call) -> Reply:
     bucket = call.request.bucket
     if not is_bucket_name(bucket):
         raise no_such_bucket()
-    # `coopmsr put` may have stored data under the bucket's own key.
-    if any(
-        info.key != call.key or info.size for info in islice(call.store.ls(call.key, expected=2), 2)
-    ):
-        raise S3Error("BucketNotEmpty", "The bucket still holds objects.")
-    if not (keys := call.catalog.settle(bucket)):
-        raise no_such_bucket()
-    if hidden := [key.removeprefix(call.key) for key in keys if key != call.key]:
-        raise S3Error("BucketNotEmpty", f"A change to {hidden[0]!r} did not finish. Delete it.")
-    for upload in call.store.uploads(call.key):
-        with suppress(NotFoundError):
-            call.store.upload(upload.key, upload.id).abort()
-    with suppress(NotFoundError):
-        call.catalog.remove(bucket)
+    call.catalog.delete(bucket)
     return Reply(204)

@@ -13,7 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from coopmsr_gateway._protocol.errors import S3Error
-from coopmsr_s3 import MAX_KEY_BYTES, FileResult, NotFoundError, ObjectInfo, Store
+from coopmsr_s3 import MAX_KEY_BYTES, NotFoundError, ObjectInfo, Store
 
 _BUCKET = re.compile(r"(?!.*\.[.-]|.*-\.|(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", re.ASCII)
 _TRUSTED_SECONDS = 1.0
@@ -64,18 +64,26 @@ class Catalog:
     def create(self, bucket: str) -> None:
         self._keep(bucket, self.first(bucket))
 
-    def settle(self, bucket: str) -> list[str]:
-        """Return the keys that may hold an object, now or once silent nodes answer. Deletions that
-        failed are finished first, by a repair: unlike `rm`, it cannot take a write made meanwhile.
-        """
-        if (keys := self._keys_to_remove(bucket)) in ([], [f"{bucket}/"]):
-            return keys
-        self._store.repair(f"{bucket}/")
-        return self._keys_to_remove(bucket)
-
-    def remove(self, bucket: str) -> None:
+    def delete(self, bucket: str) -> None:
+        """Remove its own key and its uploads, once nothing else in it can turn out an object."""
+        own = f"{bucket}/"
+        # A quick look, which stops at the first object. `coopmsr put` may have filled `own`.
+        if any(i.key != own or i.size for i in islice(self._store.ls(own, expected=2), 2)):
+            raise S3Error("BucketNotEmpty", "The bucket still holds objects.")
+        if (keys := self._keys_in_doubt(own)) - {own}:
+            # This finishes deletions that failed. Unlike `rm`, it cannot take a newer write.
+            self._store.repair(own)
+            keys = self._keys_in_doubt(own)
+        if not keys:
+            raise no_such_bucket()
+        if hidden := min(keys - {own}, default="").removeprefix(own):
+            raise S3Error("BucketNotEmpty", f"A change to {hidden!r} did not finish. Delete it.")
+        for upload in self._store.uploads(own):
+            with suppress(NotFoundError):
+                self._store.upload(upload.key, upload.id).abort()
         self._seen.pop(bucket, None)
-        self._store.rm(f"{bucket}/")
+        with suppress(NotFoundError):
+            self._store.rm(own)
 
     def page(self, prefix: str, delimiter: str, after: str, limit: int) -> list[Entry]:
         if len(prefix.encode()) > MAX_KEY_BYTES:
@@ -99,11 +107,12 @@ class Catalog:
             else:
                 return
 
-    def _keys_to_remove(self, bucket: str) -> list[str]:
-        results: list[FileResult] = []
+    def _keys_in_doubt(self, prefix: str) -> set[str]:
+        """Those that may hold an object, now or once silent nodes answer."""
+        keys: set[str] = set()
         with suppress(NotFoundError):
-            self._store.rm_folder(f"{bucket}/", dry_run=True, on_result=results.append)
-        return [result.key for result in results]
+            self._store.rm_folder(prefix, dry_run=True, on_result=lambda r: keys.add(r.key))
+        return keys
 
     def _keep(self, bucket: str, first: ObjectInfo | None) -> None:
         if not first or first.key != f"{bucket}/":

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pytest
 
+from coopmsr_gateway._api.catalog import Catalog
+from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_s3 import DataLostError, NotFoundError, StoreError, UnavailableError
 from coopmsr_s3._catalog.members import labelling, labels
 from coopmsr_s3._format.names import Kind, parse_name
-from tests.coopmsr_s3.model.stage import KEYS, Stage
+from tests.coopmsr_s3.model.stage import BUCKET, FOLDER, KEYS, Stage
 
-FOLDER = "d"
 _A_LONG_TIME = 30 * 86400
 
 
@@ -78,14 +79,16 @@ class Commands(Stage):
             is_intact = self._is_open_and_whole(upload.id, parts)
             self._start(partial(self._write, key, value, command, is_intact), cues, skew=skew)
 
-    def confirm(self, key):
+    def confirm(self, key, cues=()):
         """It acknowledges a completion that had failed."""
 
         def command():
+            # While it is paused, another write may replace the object, and gc take it.
+            count = self.truth.count_ever if cues else self.truth.count
             with suppress(StoreError):
                 (upload := self._uploads[key][0]).confirm()
                 copies = {
-                    write: self.truth.count(commit.path)
+                    write: count(commit.path)
                     for write in self.registers[key].writes
                     for commit in write.commits
                     if upload.id in "".join(commit.indexes)
@@ -94,7 +97,7 @@ class Commands(Stage):
                 self._acknowledge(key, max(copies, key=copies.get))
 
         if key in self._uploads:
-            self._start(command, ())
+            self._start(command, cues)
 
     def abort(self, key, cues=()):
         def command():
@@ -125,7 +128,28 @@ class Commands(Stage):
             with suppress(NotFoundError):
                 self.store.rm_folder(FOLDER, on_result=on_result)
 
-        self._start(partial(self._write_folder, dict.fromkeys(KEYS), command), cues)
+        self._start(partial(self._write_folder, dict.fromkeys(self.registers), command), cues)
+
+    def delete_bucket(self, cues=()):
+        """It may write nothing but its own key's deletion. Yet success vouches for every key."""
+
+        def command():
+            allowed = {key: self._watch(key) for key in KEYS}
+            shown = [key for key in KEYS if self._shows_a_commit(key) and not cues]
+            with self._writing({BUCKET: None}, can_succeed=False) as writes:
+                try:
+                    Catalog(self.store).delete(FOLDER)
+                except S3Error:
+                    self.registers[BUCKET].writes.remove(writes[BUCKET])
+                    return
+                if writes[BUCKET].commits or (self._shows_a_commit(BUCKET) and not cues):
+                    self._acknowledge(BUCKET, writes[BUCKET])
+                for key in KEYS:
+                    assert None in allowed[key](), f"a bucket goes that may not, with {key} in it"
+                for key in shown:
+                    self._acknowledge(key, self.registers[key].begin(None, self.world.now))
+
+        self._start(command, cues, is_upkeep=True)
 
     def get(self, key, cues=()):
         def command():

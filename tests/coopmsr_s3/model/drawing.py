@@ -2,7 +2,7 @@
 
 import random
 
-from tests.coopmsr_s3.model.stage import KEYS, STRIPE, A, B
+from tests.coopmsr_s3.model.stage import BUCKET, KEYS, STRIPE, A, B
 from tests.coopmsr_s3.model.world import STAGES
 
 SHAPES = [(2, 2), (3, 2), (4, 3), (2, 3)]
@@ -113,7 +113,19 @@ class _Dice:
             ("complete", key, self.skew(), cues),
             ("abort", key, cues),
         )
-        return [self.outage(), step, *self.one([], [("confirm", key)])]
+        return [self.outage(), step]
+
+    @scene(1)
+    def complete_again(self):
+        """As a client does whose completion failed, at its commit or in closing the upload."""
+        key, count = self.key(), self.random.randrange(1, self.n)
+        failure = self.one(("commit", count, DIE), ("mark", self.n + count - 1, DIE))
+        steps = [("down",), ("upload", key, self.sizes()), ("complete", key, 0, [failure])]
+        for _ in range(self.one(1, 2)):
+            cues = self.cues(*(("mark", self.one(0, 1), event) for event in (DIE, PAUSE)))
+            steps += self.one([self.outage()], self.write(key, []), [self.collection()], [])
+            steps.append(self.one(("confirm", key, cues), ("complete", key, 0, cues)))
+        return steps
 
     @scene(2)
     def fail_to_overwrite(self):
@@ -169,6 +181,16 @@ class _Dice:
         failure = [("commit", self.random.randrange(1, self.n), DIE)]
         cues = self.one(self.in_a_write(), failure)
         return [self.outage(), (*command, cues), *self.one([], again, [self.outage(), *again])]
+
+    @scene(2)
+    def bucket(self):
+        """It is emptied and deleted. A change to a key in it fails, or goes by meanwhile."""
+        failure = [("commit", self.random.randrange(1, self.n), DIE)]
+        steps = [("down",), ("put", BUCKET, 0), ("rm", B), ("rm", A, 0, self.one([], failure))]
+        steps += self.one([], [], self.write(A, failure), [("upload", A, self.sizes())])
+        pause = (*self.moment("list commits", "commit", "mark"), PAUSE)
+        steps += [self.outage(), ("delete_bucket", self.one([], self.cues(pause, *failure)))]
+        return [*steps, *self.one([], [*self.write(A, []), RESUME], [("delete_bucket",)])]
 
     @scene(1)
     def run_out_of_room(self):

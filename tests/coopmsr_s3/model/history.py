@@ -5,7 +5,6 @@ from contextlib import closing
 from coopmsr_s3 import DataLostError, UnavailableError
 from coopmsr_s3._format.names import FULL_NOTE, LABEL
 from tests.coopmsr_s3.model.commands import Commands
-from tests.coopmsr_s3.model.stage import KEYS
 
 _CHANGE_NOTHING = ("down", "fill", "wait")
 
@@ -31,7 +30,7 @@ class History(Commands):
             self.down()
             self._check_readers()
             self.down(*were_down)
-        for key in KEYS:
+        for key in self.registers:
             assert self.truth.survives(key), f"{key} is lost"
 
     def heal(self):
@@ -42,7 +41,7 @@ class History(Commands):
         self.fill()
         self.wait(7200)
         # A failed write that is lost, and may pass for acknowledged, has to be put again.
-        may_be_lost = [key for key in KEYS if self.truth.may_fail(key)]
+        may_be_lost = [key for key in self.registers if self.truth.may_fail(key)]
         report = self.store.repair(deep=True)
         if lost := {p.key for p in report.problems if p.kind in ("unrecoverable", "unavailable")}:
             assert lost <= set(may_be_lost), f"repair gives up on {lost}"
@@ -55,7 +54,7 @@ class History(Commands):
             self.wait(7200)
         self.check()
         expected = {LABEL}
-        for key in KEYS:
+        for key in self.registers:
             commits = [
                 c for w in self.registers[key].live if w.value is not None for c in w.commits
             ]
@@ -68,11 +67,11 @@ class History(Commands):
 
     def _check_readers(self):
         truth, down = self.truth, [node.is_down for node in self.nodes]
-        live = {key: len(self.registers[key].live) for key in KEYS}
+        live = {key: len(self.registers[key].live) for key in self.registers}
         changes = self.world.changes
         due = [
             key
-            for key in KEYS
+            for key in self.registers
             if (key, changes[key], changes[None], live[key], *down) not in self._checked
         ]
         if not due:

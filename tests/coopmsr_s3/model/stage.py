@@ -17,7 +17,10 @@ from tests.coopmsr_s3.model.truth import Truth
 from tests.coopmsr_s3.model.world import Died, FailingBucket, Process, World
 
 STRIPE = 4096
+FOLDER = "d"
 KEYS = A, B = "d/a", "d/b"
+BUCKET = "d/"
+"""The key that makes the folder a bucket of the gateway's."""
 _LONGEST_STALL = 3000
 
 
@@ -29,7 +32,7 @@ class Stage:
     def __init__(self, k, m, node_skew=0, forgets=False, buckets=None):
         self.world = World()
         self.forgets = forgets
-        self.registers = {key: Register() for key in KEYS}
+        self.registers = {key: Register() for key in (*KEYS, BUCKET)}
         self._stack = ExitStack()
         self._stack.enter_context(self.world.installed())
         buckets = buckets or [MemoryBucket(page_size=5) for _ in range(k + m)]

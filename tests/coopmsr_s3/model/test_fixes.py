@@ -6,7 +6,7 @@ from tests.coopmsr_s3.model.drawing import DIE, PAUSE, RESUME
 from tests.coopmsr_s3.model.fixes import WITHOUT
 from tests.coopmsr_s3.model.history import replay
 from tests.coopmsr_s3.model.search import explore
-from tests.coopmsr_s3.model.stage import A, B
+from tests.coopmsr_s3.model.stage import BUCKET, A, B
 
 ONE_COMMIT = [("commit", 1, DIE)]
 HELD = [("commit", 0, PAUSE)]
@@ -66,8 +66,22 @@ HISTORIES = {
         [("put", A, 1, 0, [("commit", 1, PAUSE)]), ("rm", A), ("gc",), RESUME],
     ),
     "a suspect mark expires": ((2, 2), RACE_WITH_GC),
+    "a completion is confirmed on a quorum": (
+        (3, 2),
+        [("upload", A, (1,)), ("complete", A, 0, ONE_COMMIT), ("confirm", A)],
+    ),
+    "a bucket outlasts the keys in doubt": (
+        (4, 3),
+        [
+            ("put", BUCKET, 0),
+            ("put", B, 1, 0, ONE_COMMIT),
+            ("rm", A),
+            ("down", 0),
+            ("delete_bucket",),
+        ],
+    ),
 }
-FINDINGS = "may not|is hidden|is lost|garbage is left"
+FINDINGS = "may not|too few copies|is hidden|is lost|garbage is left"
 
 
 @pytest.mark.parametrize("fix", WITHOUT)

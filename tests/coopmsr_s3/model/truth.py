@@ -59,6 +59,9 @@ class Truth:
     def count(self, path):
         return sum(path in node.held for node in self._nodes)
 
+    def count_ever(self, path):
+        return sum(path in node.ever_written for node in self._nodes)
+
     @property
     def _up(self):
         return [node for node in self._nodes if not node.is_down]

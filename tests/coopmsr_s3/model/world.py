@@ -190,7 +190,7 @@ class FailingBucket:
         self.skew = skew
         self.is_down = self.is_full = False
         self.held = {}
-        self._ever_written = {}
+        self.ever_written = {}
 
     @property
     def clock_offset(self):
@@ -233,9 +233,7 @@ class FailingBucket:
         if self.is_full:
             raise NodeFull("is full")
         if name:
-            assert self._ever_written.setdefault(path, content) == content, (
-                "wrong bytes are written"
-            )
+            assert self.ever_written.setdefault(path, content) == content, "wrong bytes are written"
         self.inner.write(path, content, watch)
         self.held[path] = Stored(content, self.world.now)
         self.world.note_change(path)
