@@ -135,7 +135,7 @@ class Commands(Stage):
 
         def command():
             allowed = {key: self._watch(key) for key in KEYS}
-            shown = [key for key in KEYS if self._shows_a_commit(key) and not cues]
+            shown = [key for key in KEYS if self.truth.shows_a_sign(key) and not cues]
             with self._writing({BUCKET: None}, can_succeed=False) as writes:
                 try:
                     Catalog(self.store).delete(FOLDER)

@@ -56,6 +56,9 @@ class Truth:
         is_higher = unseen.name.id > commit.name.id
         return is_higher and unseen.name.id not in shown and self.count(unseen.path) > 0
 
+    def shows_a_sign(self, key):
+        return any(self._names(node, key) for node in self._up)
+
     def count(self, path):
         return sum(path in node.held for node in self._nodes)
 
