@@ -19,6 +19,7 @@ from coopmsr_s3._node.retry import Retrier
 
 _KEY_FOLDER = "." + FOLDER
 _WIDEST_PAGE = 10_000
+_MOST_HIDDEN = 1000
 
 ListFolder = Callable[[str, str], Entries]
 
@@ -40,7 +41,7 @@ class Lister:
         elif is_a_scan:
             ask = partial(self._ask_with_room, prefix, after, limit or FULL_PAGE)
         else:
-            ask = partial(self._ask, prefix, after, token or None, _WIDEST_PAGE)
+            return self._look_up_with_room(prefix, after, token or None)
         page = ask()
         if not is_a_scan or self._bucket.keeps_empty_folders is False:
             return page
@@ -72,17 +73,30 @@ class Lister:
 
     def _ask_with_room(self, prefix: str, after: str, count: int) -> Page:
         """Only an empty page ends the listing. Any other has a token, which is never sent."""
-        for room in (count + FULL_PAGE, _WIDEST_PAGE):
+        for room in (count + _MOST_HIDDEN, _WIDEST_PAGE):
             page = self._ask(prefix, after, None, room)
             objects = [item for item in page.objects if item.path > after]  # It repeats `after`.
             if len(objects) >= count:
                 break
         return Page(objects[:count], "more" if objects else None)
 
+    def _look_up_with_room(self, prefix: str, after: str, token: str | None) -> Page:
+        """A page with room to spare ends it, so that most keys take one request."""
+        page, count = self._ask(prefix, after, token, _WIDEST_PAGE), _WIDEST_PAGE - _MOST_HIDDEN
+        objects = [item for item in page.objects if item.path > after][:count]
+        return Page(objects, objects[-1].path + "\0" if len(objects) == count else page.next_token)
+
     def _list_folder(self, limit: int | None, prefix: str, after: str) -> Entries:
-        return self._retrier.run(
-            lambda: self._bucket.list_folder(prefix, after, self._new_watch(), limit), prefix
-        )
+        def ask(room: int | None) -> Entries:
+            return self._retrier.run(
+                lambda: self._bucket.list_folder(prefix, after, self._new_watch(), room), prefix
+            )
+
+        if not self._bucket.counts_hidden_names:
+            return ask(limit)
+        count = limit or FULL_PAGE
+        paths, has_more = ask(count + _MOST_HIDDEN)
+        return Entries(paths[:count], has_more or len(paths) >= count)
 
 
 class _Check:

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from coopmsr_s3._format.names import MANIFESTS, Kind, Name, stem
+from coopmsr_s3._node import listing
 
 
 def without_server_header(exchange):
@@ -12,10 +13,10 @@ def without_server_header(exchange):
     exchange.answer(status, {k: v for k, v in headers.items() if k.lower() != "server"}, body)
 
 
-def paths(node, after, limit):
+def paths(node, after, limit, prefix=MANIFESTS):
     found, token = [], None
     while True:
-        objects, token = node.list_page(MANIFESTS, token, after, limit)
+        objects, token = node.list_page(prefix, token, after, limit)
         found += [listed.path for listed in objects]
         assert len(set(found)) == len(found)
         if not token:
@@ -52,13 +53,18 @@ def test_every_name_is_listed_once(new_site, stems, fault):
             assert paths(node, after, limit) == [path for path in kept if path > after]
 
 
-@pytest.mark.parametrize(("digits", "count"), [(32, 1010), (34, 20)], ids=["flat", "in a folder"])
-def test_names_under_delete_markers_hide_no_other(new_site, digits, count):
+@pytest.fixture
+def versioned(new_site):
     site = new_site(k=1, m=1, construction="rs", bucket="versioned")
     settings = {"Status": "Enabled"}
     site.client.put_bucket_versioning(Bucket=site.bucket, VersioningConfiguration=settings)
     site.store.init()
-    node = site.store._nodes[0]
+    return site
+
+
+@pytest.mark.parametrize(("digits", "count"), [(32, 1010), (34, 20)], ids=["flat", "in a folder"])
+def test_names_under_delete_markers_hide_no_other(versioned, digits, count):
+    site, node = versioned, versioned.store._nodes[0]
     kept = [str(Name(key, "f" * digits, Kind.TOMBSTONE)) for key in "abc"]
     for path in kept:
         node.write(path)
@@ -67,3 +73,22 @@ def test_names_under_delete_markers_hide_no_other(new_site, digits, count):
     for limit in (1, 3, None):
         assert paths(node, "", limit) == kept
     assert [listed.path for listed in node.list_page(MANIFESTS + stem("b")).objects] == kept[1:2]
+
+
+@pytest.mark.parametrize("digits", [32, 34], ids=["flat", "in a folder"])
+def test_markers_do_not_end_a_lookup_or_a_run_of_dead_folders(versioned, monkeypatch, digits):
+    for name, value in {"FULL_PAGE": 5, "_MOST_HIDDEN": 5, "_WIDEST_PAGE": 15}.items():
+        monkeypatch.setattr(listing, name, value)
+    node = versioned.store._nodes[0]
+    kept = [str(Name("z", f"{n:0{digits}x}", Kind.TOMBSTONE)) for n in range(5, 36)]
+    hidden = [Name("z", f"{n:0{digits}x}", Kind.TOMBSTONE) for n in range(5)]
+    hidden += [Name(f"k{n}", "1" * 34, Kind.TOMBSTONE) for n in range(40)]
+    for path in kept:
+        node.write(path)
+    for name in hidden:
+        versioned.delete(0, str(name))
+    assert paths(node, "", None, MANIFESTS + stem("z")) == kept
+    for number in range(5 * (digits == 34)):
+        versioned.delete(0, str(Name(f"a{number}", "1" * 32, Kind.TOMBSTONE)))
+    for limit in (3, 5):
+        assert paths(node, "", limit) == kept
