@@ -60,6 +60,10 @@ class NodeFull(NodeRefused):
     """It takes no more writes, and may still serve reads and deletions."""
 
 
+class FullOnRetry(NodeFull):
+    """It refused a write that had been sent before. That earlier attempt may still land."""
+
+
 class TooSlow(NodeFailure):
     """It crawls, while enough others are fast."""
 

@@ -27,7 +27,7 @@ from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
-from coopmsr_s3._errors import NodeFailure, NodeRefused, StoreError, UnavailableError
+from coopmsr_s3._errors import FullOnRetry, NodeFailure, NodeRefused, StoreError, UnavailableError
 from coopmsr_s3._format.ids import PartId, Version, WriteId
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import MANIFESTS, PARTS, SHARDS, Kind, Name
@@ -161,7 +161,9 @@ class Write:
         self._commit = _Commit.CONFIRMED
 
     def _is_on_none(self, nodes: list[int]) -> bool:
-        """An attempt whose answer was lost may have come before the refusal."""
+        """Of nodes that refused it. No listing can rule out an attempt that is on its way."""
+        if any(isinstance(self._roster.down[index], FullOnRetry) for index in nodes):
+            return False
         listings = self._roster.start_each(
             lambda node: list_key(node, self._key, versions=self.version), nodes
         )

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
-from coopmsr_s3._errors import NodeFailure, NodeFull, NodeRefused, TooSlow
+from coopmsr_s3._errors import FullOnRetry, NodeFailure, NodeFull, NodeRefused, TooSlow
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble
 
 R = TypeVar("R")
@@ -77,14 +77,18 @@ class Retrier:
         failures = timeouts = 0
         patience = float(self._attempts * _BUSY_SECONDS_PER_ATTEMPT)
         backoff = _FIRST_DELAY
+        is_a_retry = False
         while True:
             if (wait := self._busy_until - time.monotonic()) > 0:
                 self._closed.wait(wait)
-            if may_rest and (resting := self.resting):
-                raise resting
             try:
+                if may_rest and (resting := self.resting):
+                    raise resting
                 return request()
+            except NodeFull as failure:
+                raise FullOnRetry(str(failure)) if is_a_retry else failure from None
             except AttemptFailed as failure:
+                is_a_retry = True
                 delay = backoff * random.uniform(0.5, 1)
                 backoff = min(2 * backoff, _LONGEST_DELAY)
                 if failure.trouble is Trouble.BUSY:  # This slows every request to the node.

@@ -52,8 +52,9 @@ class Connections:
             if connection:
                 response = _ask_unless_stale(connection, method, target, headers, body, watch)
             if not (connection and response):
-                connection = self._connect()
+                was_resent, connection = bool(connection), self._connect()
                 response = connection.ask(method, target, headers, body, watch)
+                response = response._replace(was_resent=was_resent)
             yield decompressed(response) if "content-encoding" in response.headers else response
             reusable = connection.release()
         except TimeoutError:

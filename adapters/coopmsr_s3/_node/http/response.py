@@ -27,6 +27,8 @@ class Response(NamedTuple):
     """Returns at least one byte, or none at the body's end. A body that is cut short raises."""
     is_early: bool = False
     """It came before all of the request was sent, so it cannot be a success."""
+    was_resent: bool = False
+    """The request went out on another connection first, which gave no answer."""
 
 
 class ResponseReader:

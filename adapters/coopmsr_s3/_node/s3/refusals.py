@@ -3,7 +3,7 @@
 import re
 import time
 
-from coopmsr_s3._errors import MAKE_ROOM, NodeFull, NodeRefused, NoSuchBucket
+from coopmsr_s3._errors import MAKE_ROOM, FullOnRetry, NodeFull, NodeRefused, NoSuchBucket
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble
 from coopmsr_s3._node.http.response import NOT_S3, Response
 from coopmsr_s3._node.s3.answers import date, timestamp
@@ -82,7 +82,8 @@ def refusal(response: Response, complaint: bytes) -> AttemptFailed | NodeRefused
     if code == "NoSuchBucket":
         return NoSuchBucket("has no such bucket. Check its name, or create it with `coopmsr init`")
     if status == 507 or code in _FULL_CODES or any(full in words for full in _FULL_WORDS):
-        return NodeFull(f"is full, and answered {response.status}. {MAKE_ROOM}")
+        kind = FullOnRetry if response.was_resent else NodeFull
+        return kind(f"is full, and answered {response.status}. {MAKE_ROOM}")
     if b"cap exceeded" in words or code == "BandwidthLimitExceeded":  # Backblaze, Storj
         return NodeRefused(
             "has reached its account's cap on downloads or requests. Raise it, or wait for it "

@@ -94,6 +94,24 @@ def test_a_put_keeps_its_shards_if_a_node_took_the_manifest_that_it_refused(site
     assert site.get("a", site.direct()) == DATA
 
 
+@pytest.mark.parametrize("first_answer", [faults.reset, faults.error(504)], ids=["none", "504"])
+def test_a_put_keeps_its_shards_if_an_attempt_may_land_after_the_refusal(site, first_answer):
+    site.put("a", b"old")
+    delayed = {}
+
+    def delay_then_refuse(exchange):
+        is_first = exchange.seen.node not in delayed
+        delayed[exchange.seen.node] = exchange.seen.name, exchange.body
+        (first_answer if is_first else FULL)(exchange)
+
+    site.proxy.fail(delay_then_refuse, when=lambda r: r.method == "PUT" and ".manifest" in r.name)
+    with pytest.raises(UnavailableError, match="may or may not"):
+        site.put("a", DATA)
+    for node in range(4):
+        site.write(node, *delayed[node])
+    assert site.get("a", site.direct()) == DATA
+
+
 def test_a_completion_that_fills_the_nodes_leaves_parts_that_gc_can_free(site):
     site.put("a", b"good")
     fill(site, range(7), lambda request: ".manifest" in request.name)
