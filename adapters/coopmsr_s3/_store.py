@@ -66,9 +66,8 @@ class Store:
         serving: bool = False,
     ) -> None:
         parsed = parse_config(dict(config)) if isinstance(config, Mapping) else load_config(config)
-        self._nodes = Nodes(parsed)
+        self._nodes = Nodes(parsed, serving=serving)
         self._notify = notify
-        self._serving = serving
 
     def __enter__(self) -> Self:
         return self
@@ -331,7 +330,8 @@ class Store:
         return collector.run(progress or _ignore)
 
     def _roster(self, log: ProblemLog | None = None) -> Roster:
-        return Roster(self._nodes, log or ProblemLog(self._notify), remembering=self._serving)
+        log = log or ProblemLog(self._notify)
+        return Roster(self._nodes, log, remembering=self._nodes.is_serving)
 
     def _with_parity(self, size: int) -> int:
         return size * len(self._nodes) // self._nodes.config.code.k

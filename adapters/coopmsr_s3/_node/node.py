@@ -38,21 +38,26 @@ class RangeIgnored(Exception):
 
 
 class Nodes(list["Node"]):
-    """The nodes of a config, on S3 unless other `buckets` are given."""
+    """The nodes of a config, on S3 unless other `buckets` are given. If they are `serving`, many
+    operations share them, and none may make the others wait for a dead node again.
+    """
 
-    def __init__(self, config: Config, buckets: Iterable[Bucket] | None = None) -> None:
+    def __init__(
+        self, config: Config, buckets: Iterable[Bucket] | None = None, *, serving: bool = False
+    ) -> None:
         self.config = config
+        self.is_serving = serving
         if buckets is None:
             profiles = AwsProfiles()
             buckets = [S3Bucket(table, config.network.timeout, profiles) for table in config.node]
         super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
 
-    def begin_operation(self, *, remembering: bool) -> None:
-        """Give every node a fresh start. With `remembering`, those that rest go on resting until
+    def start_afresh(self, *, remembering: bool = False) -> None:
+        """Forget their failures. When serving or `remembering`, those that rest go on resting until
         they answer again, as long as a quorum does without them.
         """
         resting = [node for node in self if node.read_failure or node.write_failure]
-        if remembering and len(resting) <= self.config.may_miss_a_write:
+        if (remembering or self.is_serving) and len(resting) <= self.config.may_miss_a_write:
             for node in resting:
                 node.check_recovery()
         else:

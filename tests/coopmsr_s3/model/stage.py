@@ -147,7 +147,7 @@ class Stage:
 
 class _ModelStore(Store):
     def __init__(self, nodes):
-        self._nodes, self._notify, self._serving = nodes, None, False
+        self._nodes, self._notify = nodes, None
 
 
 def _is_committing(thread):

@@ -65,3 +65,18 @@ def test_a_serving_store_leaves_a_dead_node_alone_until_it_answers(site):
     assert sum(request.node == 2 for request in site.proxy.writes) <= 4 + 3 * 2
     site.proxy.clear()
     assert any(not site.put("a", b"x", store).degraded for _ in range(2000))
+
+
+@pytest.mark.parametrize("command", ["check", "repair", "rm_folder"])
+def test_no_command_makes_a_serving_store_forget_a_dead_node(site, command):
+    store = site.open(serving=True)
+    site.put("d/a", b"x", store)
+    site.proxy.fail(faults.reset, nodes=[2])
+    for _ in range(4):
+        store.rm("d/a")
+        site.put("d/a", b"x", store)
+    before = len(site.proxy.requests)
+    getattr(store, command)("d/")
+    site.put("d/a", b"x", store)
+    asked = {(r.method, r.name) for r in site.proxy.requests[before:] if r.node == 2}
+    assert asked <= {("LIST", "coopmsr-node")}  # The probe, for which nobody waits.

@@ -34,7 +34,7 @@ class Roster:
         self.labels = Labels(nodes.config)
         self.is_remembering = remembering
         self._readmission = Readmission(nodes)
-        nodes.begin_operation(remembering=remembering)
+        nodes.start_afresh(remembering=remembering)
 
     @property
     def up(self) -> list[int]:
