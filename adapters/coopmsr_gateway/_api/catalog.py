@@ -67,9 +67,7 @@ class Catalog:
     def delete(self, bucket: str) -> None:
         """Remove its own key and its uploads, once nothing else in it can turn out an object."""
         own = f"{bucket}/"
-        # A quick look, which stops at the first object. `coopmsr put` may have filled `own`.
-        if any(i.key != own or i.size for i in islice(self._store.ls(own, expected=2), 2)):
-            raise S3Error("BucketNotEmpty", "The bucket still holds objects.")
+        self._require_empty(own)
         if (keys := self._keys_in_doubt(own)) - {own}:
             # This finishes deletions that failed. Unlike `rm`, it cannot take a newer write.
             self._store.repair(own)
@@ -81,6 +79,7 @@ class Catalog:
         for upload in self._store.uploads(own):
             with suppress(NotFoundError):
                 self._store.upload(upload.key, upload.id).abort()
+        self._require_empty(own)  # An upload may have been completed meanwhile.
         self._seen.pop(bucket, None)
         with suppress(NotFoundError):
             self._store.rm(own)
@@ -106,6 +105,11 @@ class Catalog:
                     break
             else:
                 return
+
+    def _require_empty(self, own: str) -> None:
+        """A quick look, which stops at the first object. `coopmsr put` may have filled `own`."""
+        if any(info.key != own or info.size for info in islice(self._store.ls(own, expected=2), 2)):
+            raise S3Error("BucketNotEmpty", "The bucket still holds objects.")
 
     def _keys_in_doubt(self, prefix: str) -> set[str]:
         """Those that may hold an object, now or once silent nodes answer."""

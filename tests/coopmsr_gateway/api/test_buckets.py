@@ -1,5 +1,8 @@
 """A bucket that was deleted stays so, whatever failed before."""
 
+from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
+
 import pytest
 
 from coopmsr_s3 import UnavailableError
@@ -40,3 +43,16 @@ def test_a_bucket_is_not_empty_while_a_silent_node_may_hold_an_object(gateway, s
     gateway.s3.delete_object(Bucket="bucket", Key="a")
     gateway.s3.delete_bucket(Bucket="bucket")
     assert list(site.direct().ls()) == []
+
+
+def test_a_bucket_is_not_empty_once_an_upload_is_completed_beside_its_deletion(gateway, site):
+    upload = site.direct().begin_upload("bucket/a")
+    parts = [upload.put_part(1, BytesIO(b"data"))]
+    site.proxy.fail(gate := faults.Gate(), when=lambda r: r.name.startswith("uploads/"))
+    with ThreadPoolExecutor() as pool:
+        deletion = pool.submit(gateway.s3.delete_bucket, Bucket="bucket")
+        gate.wait()
+        upload.complete(parts)
+        gate.open()
+    with refused("BucketNotEmpty"):
+        deletion.result()
