@@ -88,7 +88,7 @@ def complete_multipart_upload(call: Call) -> Reply:
         info = call.store.stat(upload.key)
         if info.metadata.get(_COMPLETED_FROM) != fingerprint:
             raise
-        upload.confirm()  # A completion that failed can be read too.
+        upload.confirm(info.etag or "")  # A completion that failed can be read too.
         etag, stored = info.etag, dict(info.metadata)
     fields = [
         ("Location", quote(call.request.path)),

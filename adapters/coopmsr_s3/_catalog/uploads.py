@@ -49,17 +49,29 @@ def read_parts(roster: Roster, listing: KeyListing) -> dict[str, list[PartId] | 
 
 def completed(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[UploadId]:
     """The uploads whose manifest is as safe as an acknowledged one, whether or not `closed`
-    followed it. An `etag` spares reading the others.
+    followed it. With an `etag`, only those that have it.
     """
+    quorum = roster.config.write_quorum
+    on_a_quorum = (copies for copies in listing.commits if len(copies) >= quorum)
+    safe = (copies for copies in on_a_quorum if not listing.of(copies[0].name.id, Kind.SUSPECT))
+    return _uploads_of(roster, safe, etag)
+
+
+def replaced(roster: Roster, listing: KeyListing, etag: str) -> set[UploadId]:
+    """The uploads with this `etag` whose manifest, on however few nodes, is under another write."""
+    older = _uploads_of(roster, listing.commits[1:], etag)
+    return older and older - _uploads_of(roster, listing.commits[:1], etag)
+
+
+def _uploads_of(
+    roster: Roster, commits: Iterable[list[ListedName]], etag: str | None
+) -> set[UploadId]:
     uploads = set()
-    for copies in listing.commits:
+    for copies in commits:
         name = copies[0].name
-        is_safe = len(copies) >= roster.config.write_quorum and not listing.of(
-            name.id, Kind.SUSPECT
-        )
-        if is_safe and _may_have_parts(name) and not (etag and name.etag and name.etag != etag):
+        if _may_have_parts(name) and not (etag and name.etag and name.etag != etag):
             manifest = manifest_copies(roster, name).read_any(copy.node for copy in copies)
-            if manifest and manifest.upload:
+            if manifest and manifest.upload and etag in (None, manifest.etag):
                 uploads.add(manifest.upload)
     return uploads
 

@@ -13,7 +13,7 @@ from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
-from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
+from coopmsr_s3._catalog.uploads import by_upload, completed, is_open, replaced
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
 from coopmsr_s3._format.ids import PartId, UploadId, is_flat
@@ -134,7 +134,8 @@ class Upload:
             label_nodes(roster, upgrade=True)
             merged = check_metadata({**record.metadata, **(metadata or {})})
             listing = commits.list_for_writing(roster, self.key)
-            if self._id in completed(roster, listing, multipart_etag([p.etag for p in parts])):
+            etag = multipart_etag([part.etag for part in parts])
+            if self._id in completed(roster, listing, etag) | replaced(roster, listing, etag):
                 self._close(roster)  # An earlier call got no further than its commit.
                 raise self._not_found()
             # A gc of format 2 that is still running must see which manifest needs its parts.
@@ -149,14 +150,14 @@ class Upload:
             self._close(roster)
         return roster.log.receipt(self.key, manifest.size, manifest.etag)
 
-    def confirm(self) -> None:
+    def confirm(self, etag: str) -> None:
         """For a `complete` whose outcome is not known. Returns only if the upload became an object
-        that is as safe as an acknowledged one, and that gc has not taken.
+        with this `etag` that is as safe as an acknowledged one, and that gc has not taken.
         """
         roster = self._new_roster()
         with commits.writing(roster, "put"):
             listing = commits.list_for_writing(roster, self.key)
-            if self._id not in completed(roster, listing):
+            if self._id not in completed(roster, listing, etag):
                 roster.require(len(roster.nodes), "telling whether the upload was completed")
                 raise self._not_found()
             self._close(roster)

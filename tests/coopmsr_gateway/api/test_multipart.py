@@ -111,3 +111,16 @@ def test_a_completion_that_failed_does_not_pass_for_done_once_the_upload_is_gone
     site.store.gc(keep_uploads=0)
     with refused("NoSuchUpload"):
         complete(gateway, upload, part)
+
+
+def test_a_completion_does_not_pass_for_done_on_the_word_of_one_with_other_parts(gateway, site):
+    upload = begin(gateway)
+    for body, nodes, name in [(b"first", None, ".closed"), (b"second", range(1, 5), ".manifest")]:
+        part = send(gateway, upload, 1, body)
+        site.proxy.fail(faults.error(403), nodes, lambda r, name=name: r.writes and name in r.name)
+        with refused("ServiceUnavailable"):
+            complete(gateway, upload, part)
+        site.proxy.clear()
+    site.store.gc()
+    with refused("NoSuchUpload"):
+        complete(gateway, upload, part)

@@ -13,6 +13,7 @@ from coopmsr_gateway._api.catalog import Catalog
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_s3 import DataLostError, NotFoundError, StoreError, UnavailableError
 from coopmsr_s3._catalog.members import labelling, labels
+from coopmsr_s3._format.manifests import multipart_etag
 from coopmsr_s3._format.names import Kind, parse_name
 from tests.coopmsr_s3.model.stage import BUCKET, FOLDER, KEYS, Stage
 
@@ -75,7 +76,13 @@ class Commands(Stage):
     def complete(self, key, skew=0, cues=()):
         if key in self._uploads:
             upload, parts, value = self._uploads[key]
-            command = partial(upload.complete, parts)
+            # Only a cue can take away the copies that show it.
+            is_spent = not cues and self._was_replaced(key, upload.id)
+
+            def command():
+                upload.complete(parts)
+                assert not is_spent, "an upload takes effect again, as it may not"
+
             is_intact = self._is_open_and_whole(upload.id, parts)
             self._start(partial(self._write, key, value, command, is_intact), cues, skew=skew)
 
@@ -86,7 +93,8 @@ class Commands(Stage):
             # While it is paused, another write may replace the object, and gc take it.
             count = self.truth.count_ever if cues else self.truth.count
             with suppress(StoreError):
-                (upload := self._uploads[key][0]).confirm()
+                upload, parts, _ = self._uploads[key]
+                upload.confirm(multipart_etag([part.etag for part in parts]))
                 copies = {
                     write: count(commit.path)
                     for write in self.registers[key].writes
@@ -215,6 +223,13 @@ class Commands(Stage):
         register = self.registers[key]
         before, earlier = register.values, set(register.writes)
         return lambda: before | {w.value for w in register.writes if w not in earlier}
+
+    def _was_replaced(self, key, id):
+        """Whether a quorum holds its manifest, under a later write that is acknowledged."""
+        register, quorum = self.registers[key], self.config.write_quorum
+        own = {w: c for w in register.writes for c in w.commits if id in "".join(c.indexes)}
+        is_held = any(sum(n.has(c.path) for n in self.nodes) >= quorum for c in own.values())
+        return is_held and not own.keys() & register.live
 
     def _is_open_and_whole(self, id, parts):
         paths = {path for node in self.nodes for path in node.held if id in path}

@@ -118,12 +118,13 @@ class _Dice:
     @scene(1)
     def complete_again(self):
         """As a client does whose completion failed, at its commit or in closing the upload."""
-        key, count = self.key(), self.random.randrange(1, self.n)
+        key, count = self.key(), self.one(self.random.randrange(1, self.n), self.n - 1)
         failure = self.one(("commit", count, DIE), ("mark", self.n + count - 1, DIE))
         steps = [("down",), ("upload", key, self.sizes()), ("complete", key, 0, [failure])]
         for _ in range(self.one(1, 2)):
             cues = self.cues(*(("mark", self.one(0, 1), event) for event in (DIE, PAUSE)))
-            steps += self.one([self.outage()], self.write(key, []), [self.collection()], [])
+            steps += self.one([("put", key, 1)], [("rm", key)], [self.collection()], [])
+            steps.append(self.outage())
             steps.append(self.one(("confirm", key, cues), ("complete", key, 0, cues)))
         return steps
 

@@ -86,5 +86,6 @@ WITHOUT = {
     "a swept tombstone covers older writes": (listings.KeyListing, "voiding", own_marks_alone),
     "a suspect mark expires": (plan, "STALE_SUSPECT_SECONDS", math.inf),
     "a completion is confirmed on a quorum": (uploads, "completed", completed_on_any_node),
+    "an upload that was replaced is spent": (uploads, "replaced", always(set())),
     "a bucket outlasts the keys in doubt": (Catalog, "_keys_in_doubt", listed_keys),
 }

@@ -70,6 +70,13 @@ HISTORIES = {
         (3, 2),
         [("upload", A, (1,)), ("complete", A, 0, ONE_COMMIT), ("confirm", A)],
     ),
+    "an upload that was replaced is spent": (
+        (3, 2),
+        [
+            *[("upload", A, (1,)), ("complete", A, 0, [("commit", 4, DIE)]), ("put", A, 1)],
+            *[("down", 0), ("complete", A)],
+        ],
+    ),
     "a bucket outlasts the keys in doubt": (
         (4, 3),
         [
