@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import TypeVar
 
@@ -52,17 +53,17 @@ class Nodes(list["Node"]):
             buckets = [S3Bucket(table, config.network.timeout, profiles) for table in config.node]
         super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
 
-    def start_afresh(self, *, remembering: bool = False) -> None:
+    def start_afresh(self, *, remembering: bool) -> list[Future[None]]:
         """Forget their failures. When serving or `remembering`, those that rest go on resting until
-        they answer again, as long as a quorum does without them.
+        they answer again, as long as a quorum does without them. Return the probes of those.
         """
         resting = [node for node in self if node.read_failure or node.write_failure]
-        if (remembering or self.is_serving) and len(resting) <= self.config.may_miss_a_write:
-            for node in resting:
-                node.check_recovery()
-        else:
-            for node in self:
+        if not (remembering or self.is_serving) or len(resting) > self.config.may_miss_a_write:
+            resting, remembering = [], False
+        for node in self:
+            if not (remembering or node in resting):
                 node.forget_failures()
+        return [node.check_recovery() for node in resting]
 
     def close(self) -> None:
         for node in self:
@@ -88,6 +89,7 @@ class Node:
         self._bucket = bucket
         self._peers = peers
         self._pace = Pace()
+        self._probe: Future[None] | None = None
         self._next_probe = 0.0
         self._closed = threading.Event()
         self._reads = Retrier(network.attempts, self._closed, rests_on_refusal=False)
@@ -122,7 +124,7 @@ class Node:
         for retrier in (self._reads, self._writes, self._deletions):
             retrier.reset()
 
-    def check_recovery(self) -> None:
+    def check_recovery(self) -> Future[None]:
         """End the node's rest if it answers, which is found out in the background."""
 
         def probe() -> None:
@@ -133,9 +135,10 @@ class Node:
             finally:
                 self._next_probe = time.monotonic() + _PROBE_SECONDS
 
-        if time.monotonic() >= self._next_probe:
+        if not self._probe or time.monotonic() >= self._next_probe:
             self._next_probe = math.inf
-            self.pool.submit(probe)
+            self._probe = self.pool.submit(probe)
+        return self._probe
 
     def close(self) -> None:
         self._closed.set()

@@ -54,7 +54,7 @@ class SecondChances:
             return keys
         if not (self.left and self._may_do_better()):
             return []
-        self._roster.nodes.start_afresh()
+        self._roster.start_afresh()
         keys = [found.listing.key for found in self.left]
         self.left, self._stripes, self._first_kept = [], 0, 0.0
         self._waits += 1

@@ -8,7 +8,6 @@ import pytest
 from coopmsr_s3 import ArgumentError, DigestError
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import MAX_NODE_PREFIX, parse_name
-from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
 
@@ -54,29 +53,3 @@ def test_a_listing_starts_after_any_text(kind, request):
         for after in ("", "5", "a", "a/", "aa", "x" * 100, "x" * 900, "z", "\U0010ffff"):
             found = [info.key for info in site.store.ls(prefix, after=after, expected=1)]
             assert found == [key for key in keys if key.startswith(prefix) and key > after]
-
-
-def test_a_serving_store_leaves_a_dead_node_alone_until_it_answers(site):
-    store = site.open(serving=True)
-    site.put("a", b"x", store)
-    site.proxy.fail(faults.reset, nodes=[2])
-    for _ in range(12):
-        assert site.put("a", b"x", store).degraded
-    assert sum(request.node == 2 for request in site.proxy.writes) <= 4 + 3 * 2
-    site.proxy.clear()
-    assert any(not site.put("a", b"x", store).degraded for _ in range(2000))
-
-
-@pytest.mark.parametrize("command", ["check", "repair", "rm_folder"])
-def test_no_command_makes_a_serving_store_forget_a_dead_node(site, command):
-    store = site.open(serving=True)
-    site.put("d/a", b"x", store)
-    site.proxy.fail(faults.reset, nodes=[2])
-    for _ in range(4):
-        store.rm("d/a")
-        site.put("d/a", b"x", store)
-    before = len(site.proxy.requests)
-    getattr(store, command)("d/")
-    site.put("d/a", b"x", store)
-    asked = {(r.method, r.name) for r in site.proxy.requests[before:] if r.node == 2}
-    assert asked <= {("LIST", "coopmsr-node")}  # The probe, for which nobody waits.

@@ -34,7 +34,7 @@ class Roster:
         self.labels = Labels(nodes.config)
         self.is_remembering = remembering
         self._readmission = Readmission(nodes)
-        nodes.start_afresh(remembering=remembering)
+        self.start_afresh()
 
     @property
     def up(self) -> list[int]:
@@ -43,6 +43,11 @@ class Roster:
     @property
     def full(self) -> set[int]:
         return {index for index, why in self.down.copy().items() if isinstance(why, NodeFull)}
+
+    def start_afresh(self) -> None:
+        probes = self.nodes.start_afresh(remembering=self.is_remembering)
+        if probes and not self.is_remembering:  # Upkeep must not miss a node that is back.
+            wait(probes, PATIENCE)
 
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self._readmission.postpone(index)
