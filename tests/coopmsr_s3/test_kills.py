@@ -1,4 +1,4 @@
-"""Invariant 4: kill -9 at every request of each command that writes."""
+"""Invariant 4: kill -9 at every request that changes a node, in each command that makes one."""
 
 import multiprocessing
 import os
@@ -32,7 +32,9 @@ def run(environment, config, command):
 
 
 def kills(site, server, command):
-    """Yield after each run of the command, killed one request later than the run before."""
+    """Yield after each run of the command, killed one write later than the run before. A kill at a
+    read leaves the nodes as one at the next write does.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
     start = site.snapshot()
@@ -41,7 +43,7 @@ def kills(site, server, command):
         site.proxy.clear()
 
         def rule(_, allowed=allowed, process=process):
-            if len(site.proxy.requests) > allowed:
+            if len(site.proxy.writes) > allowed:
                 process.kill()
                 return faults.reset
 
@@ -51,7 +53,7 @@ def kills(site, server, command):
         process.join()
         site.proxy.settle()
         if process.exitcode == 0:
-            assert allowed >= 3 * site.n
+            assert allowed >= 2 * site.n
             return
         assert process.exitcode == -9
         yield
