@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from coopmsr_s3._catalog.contents import manifest_copies
+from coopmsr_s3._catalog.current import current_copies, read_commit
 from coopmsr_s3._catalog.listings import KeyListing, ListedName
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.ids import PartId, UploadId
@@ -57,10 +58,23 @@ def completed(roster: Roster, listing: KeyListing, etag: str | None = None) -> s
     return _uploads_of(roster, safe, etag)
 
 
-def replaced(roster: Roster, listing: KeyListing, etag: str) -> set[UploadId]:
-    """The uploads with this `etag` whose manifest, on however few nodes, is under another write."""
-    older = _uploads_of(roster, listing.commits[1:], etag)
-    return older and older - _uploads_of(roster, listing.commits[:1], etag)
+def spent(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[UploadId]:
+    """The uploads that must not be completed again, as that could undo a later write."""
+    return completed(roster, listing, etag) | _replaced(roster, listing, etag)
+
+
+def _replaced(roster: Roster, listing: KeyListing, etag: str | None) -> set[UploadId]:
+    """Those whose manifest, on however few nodes, is under another write that counts."""
+    older = [copies for copies in listing.commits[1:] if _may_have_parts(copies[0].name, etag)]
+    if not (older and (current := current_copies(roster, listing))):
+        return set()
+    name = current[0].name
+    uploads = _uploads_of(roster, (copies for copies in older if copies[0].name.id < name.id), etag)
+    if not (uploads and _may_have_parts(name)):
+        return uploads
+    if manifest := read_commit(roster, current).manifest:
+        return uploads - {manifest.upload}
+    return set() if _may_have_parts(name, etag) else uploads  # It may be the upload's own.
 
 
 def _uploads_of(
@@ -68,14 +82,14 @@ def _uploads_of(
 ) -> set[UploadId]:
     uploads = set()
     for copies in commits:
-        name = copies[0].name
-        if _may_have_parts(name) and not (etag and name.etag and name.etag != etag):
-            manifest = manifest_copies(roster, name).read_any(copy.node for copy in copies)
+        if _may_have_parts(copies[0].name, etag):
+            manifest = read_commit(roster, copies).manifest
             if manifest and manifest.upload and etag in (None, manifest.etag):
                 uploads.add(manifest.upload)
     return uploads
 
 
-def _may_have_parts(name: Name) -> bool:
+def _may_have_parts(name: Name, etag: str | None = None) -> bool:
     is_plain = has_room_for_summary(name) and "-" not in (name.etag or "")
-    return name.kind is Kind.MANIFEST and not is_plain
+    has_another_etag = bool(etag and name.etag and name.etag != etag)
+    return name.kind is Kind.MANIFEST and not (is_plain or has_another_etag)

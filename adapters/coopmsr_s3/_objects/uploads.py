@@ -13,7 +13,7 @@ from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
-from coopmsr_s3._catalog.uploads import by_upload, completed, is_open, replaced
+from coopmsr_s3._catalog.uploads import by_upload, completed, is_open, spent
 from coopmsr_s3._errors import ArgumentError, NotFoundError, UnavailableError
 from coopmsr_s3._format.documents import PartRecord, UploadRecord, check_metadata
 from coopmsr_s3._format.ids import PartId, UploadId, is_flat
@@ -134,8 +134,7 @@ class Upload:
             label_nodes(roster, upgrade=True)
             merged = check_metadata({**record.metadata, **(metadata or {})})
             listing = commits.list_for_writing(roster, self.key)
-            etag = multipart_etag([part.etag for part in parts])
-            if self._id in completed(roster, listing, etag) | replaced(roster, listing, etag):
+            if self._id in spent(roster, listing, multipart_etag([part.etag for part in parts])):
                 self._close(roster)  # An earlier call got no further than its commit.
                 raise self._not_found()
             # A gc of format 2 that is still running must see which manifest needs its parts.

@@ -1,6 +1,7 @@
 """A write takes effect once, and a command that is run again finishes it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from io import BytesIO
 
 import pytest
@@ -128,3 +129,20 @@ def test_an_upload_that_was_not_closed_is_not_completed_twice(site, meanwhile):
         upload.complete(parts)
     assert (site.get("a"), list(site.store.uploads())) == (b"new", [])
     assert bool(site.names(0, "parts/")) == (meanwhile == "nothing")
+
+
+@pytest.mark.parametrize("above", ["a failed rm", "its own attempt, unread"])
+def test_an_upload_that_nothing_has_replaced_can_still_be_completed(site, above):
+    site.put("a", b"old")
+    upload = site.store.begin_upload("a")
+    parts = [upload.put_part(1, BytesIO(b"new"))]
+    attempt = partial(upload.complete, parts)
+    for node, write in enumerate(
+        [attempt, partial(site.store.rm, "a") if "rm" in above else attempt]
+    ):
+        site.proxy.fail(FORBIDDEN, set(range(site.n)) - {node}, is_commit)
+        with pytest.raises(UnavailableError):
+            write()
+    site.proxy.fail(faults.reset, [1], lambda r: r.method == "GET" and ".manifest" in r.name)
+    attempt()
+    assert site.get("a", site.direct()) == b"new"

@@ -225,11 +225,10 @@ class Commands(Stage):
         return lambda: before | {w.value for w in register.writes if w not in earlier}
 
     def _was_replaced(self, key, id):
-        """Whether a quorum holds its manifest, under a later write that is acknowledged."""
-        register, quorum = self.registers[key], self.config.write_quorum
+        """Whether it has a manifest that a later write has outdated, and that left some sign."""
+        register = self.registers[key]
         own = {w: c for w in register.writes for c in w.commits if id in "".join(c.indexes)}
-        is_held = any(sum(n.has(c.path) for n in self.nodes) >= quorum for c in own.values())
-        return is_held and not own.keys() & register.live
+        return not own.keys() & register.live and any(map(self.truth.is_known, own.values()))
 
     def _is_open_and_whole(self, id, parts):
         paths = {path for node in self.nodes for path in node.held if id in path}

@@ -123,7 +123,8 @@ class _Dice:
         steps = [("down",), ("upload", key, self.sizes()), ("complete", key, 0, [failure])]
         for _ in range(self.one(1, 2)):
             cues = self.cues(*(("mark", self.one(0, 1), event) for event in (DIE, PAUSE)))
-            steps += self.one([("put", key, 1)], [("rm", key)], [self.collection()], [])
+            steps += self.one([("put", key, 1)], [("rm", key)], self.write(key, [failure])[-1:], [])
+            steps += self.one([], [self.collection()])
             steps.append(self.outage())
             steps.append(self.one(("confirm", key, cues), ("complete", key, 0, cues)))
         return steps

@@ -5,13 +5,13 @@ from dataclasses import replace
 from unittest import mock
 
 from coopmsr_gateway._api.catalog import Catalog
-from coopmsr_s3._catalog import commits, listings, verdict, voiding
+from coopmsr_s3._catalog import commits, listings, uploads, verdict, voiding
 from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.members import witnesses
-from coopmsr_s3._catalog.uploads import completed
 from coopmsr_s3._folders import putting, removing
 from coopmsr_s3._format.names import Kind
-from coopmsr_s3._objects import uploads, writing
+from coopmsr_s3._objects import uploads as multipart
+from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source, open_source
 from coopmsr_s3._upkeep import copying
 from coopmsr_s3._upkeep.gc import collector, facts, plan
@@ -60,7 +60,7 @@ def plan_with_no_look_for_traces(*arguments):
 
 def completed_on_any_node(roster, listing, etag=None):
     with mock.patch.object(type(roster.config), "write_quorum", 1):
-        return completed(roster, listing, etag)
+        return uploads.completed(roster, listing, etag)
 
 
 def listed_keys(catalog, prefix):
@@ -85,7 +85,7 @@ WITHOUT = {
     "gc looks for a completion's trace": (collector, "plan_key", plan_with_no_look_for_traces),
     "a swept tombstone covers older writes": (listings.KeyListing, "voiding", own_marks_alone),
     "a suspect mark expires": (plan, "STALE_SUSPECT_SECONDS", math.inf),
-    "a completion is confirmed on a quorum": (uploads, "completed", completed_on_any_node),
-    "an upload that was replaced is spent": (uploads, "replaced", always(set())),
+    "a completion is confirmed on a quorum": (multipart, "completed", completed_on_any_node),
+    "an upload that was replaced is spent": (uploads, "_replaced", always(set())),
     "a bucket outlasts the keys in doubt": (Catalog, "_keys_in_doubt", listed_keys),
 }

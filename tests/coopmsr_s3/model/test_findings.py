@@ -9,6 +9,13 @@ from tests.coopmsr_s3.model.stage import A, B
 HELD = [("commit", 0, PAUSE)]
 
 FINDINGS = {
+    "gc ends an upload before the manifest goes that shows it to be replaced": (
+        (3, 2),
+        [
+            *[("upload", A, (1,)), ("complete", A, 0, [("commit", 2, DIE)]), ("rm", A)],
+            *[("gc",), ("complete", A)],
+        ],
+    ),
     "repair keeps the proof that a write failed": (
         (2, 3),
         [("down", 1), ("rm", A, 0, [("commit", 3, DIE)]), ("down",), ("empty", 0)],

@@ -56,6 +56,15 @@ class Truth:
         is_higher = unseen.name.id > commit.name.id
         return is_higher and unseen.name.id not in shown and self.count(unseen.path) > 0
 
+    def is_known(self, commit):
+        """Whether a node that answers has it or gc has met it, and no mark has cancelled it."""
+        key, version = commit.name[:2]
+        names = (parse_name(path) for node in self._nodes for path in node.ever_written)
+        marks = (name for name in names if name and name.kind in (Kind.VOID, Kind.SWEPT))
+        is_held = any(node.has(commit.path) and not node.hides_its_label for node in self._up)
+        is_cancelled = any(mark.key == key and mark.id >= version for mark in marks)
+        return (is_held or commit in self._nodes[0].world.taken_by_gc) and not is_cancelled
+
     def shows_a_sign(self, key):
         return any(self._names(node, key) for node in self._up)
 

@@ -92,6 +92,7 @@ class World:
         """Of each key, and under None of all else."""
         self.commits = {}
         self.acknowledged = set()
+        self.taken_by_gc = set()
         self._collected = set()
         self.process = Process()
         self.random = random.Random(0)
@@ -126,6 +127,8 @@ class World:
                 c in self._collected or (c != old and self.now - c.written >= keep) for c in later
             ), "an old version goes too early"
         self._collected.add(old)
+        if not self.process.writes:
+            self.taken_by_gc.add(old)
 
     @contextmanager
     def installed(self):

@@ -12,7 +12,7 @@ from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes
-from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
+from coopmsr_s3._catalog.uploads import by_upload, is_open, spent
 from coopmsr_s3._catalog.voiding import give_up, sweep
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.documents import FORMAT
@@ -75,7 +75,7 @@ class GarbageCollector:
         roster, policy, outcome = self._roster, self._policy, Outcome()
         listing = list_whole(roster, key, with_uploads=with_uploads)
         unclosed = {upload for upload, entries in by_upload(listing).items() if is_open(entries)}
-        ending = uploads_to_end(listing, policy, completed(roster, listing) if unclosed else ())
+        ending = uploads_to_end(listing, policy, spent(roster, listing) if unclosed else ())
         if ending:
             outcome.deleted += self.deleter.delete([e for begun in ending.values() for e in begun])
             listing = listing.after(outcome.deleted) if self._dry_run else list_whole(roster, key)

@@ -64,16 +64,16 @@ class Plan:
 
 
 def uploads_to_end(
-    listing: WholeListing, policy: Policy, completed: Collection[UploadId] = ()
+    listing: WholeListing, policy: Policy, spent: Collection[UploadId] = ()
 ) -> dict[UploadId, list[ListedName]]:
-    """The `begun` records of those that are closed, `completed` or idle. This step comes first:
+    """The `begun` records of those that are closed, `spent` or idle. This step comes first:
     only a listing that shows none of an upload proves that nobody can start to complete it.
     """
     return {
         upload: begun
         for upload, entries in by_upload(listing).items()
         if (begun := [entry for entry in entries if entry.name.kind is Kind.UPLOAD])
-        if upload in completed
+        if upload in spent
         or not is_open(entries)
         or listing.youngest(entries) >= policy.keep_uploads
     }
@@ -91,6 +91,7 @@ class _Planner:
         self._versions = listing.versions
         self._current = "" if listing.is_void(facts.current) else facts.current
         self._replaced_below = self._newest_that_has_aged() if self._is_settled() else ""
+        self._open = {id for id, entries in by_upload(listing).items() if is_open(entries)}
         # A write that completes an upload leaves its trace before it looks whether that is open.
         self._may_be_completing = any(
             listing.of(version, Kind.HEARTBEAT)
@@ -141,8 +142,10 @@ class _Planner:
                 plan.delete += entries
                 plan.forgets = True
         elif self._cannot_count(version) and (is_committed or voiding or is_idle):
-            # Its manifest is what shows its parts to be spent, so it waits for them.
-            must_wait = self._may_be_completing and self._facts.parts.get(version)
+            # Its manifest is what shows its upload and its parts to be spent, so it waits for them.
+            parts = self._facts.parts.get(version) or ()
+            is_open_yet = not voiding and any(part.upload in self._open for part in parts)
+            must_wait = is_open_yet or (parts and self._may_be_completing)
             (plan.keep if must_wait else plan.delete).extend(remains)
         elif voiding:
             plan.spread.append(max(mark.name for mark in voiding))

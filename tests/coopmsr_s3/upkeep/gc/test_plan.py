@@ -62,6 +62,11 @@ CASES = {
         {"parts": {"v1": "p1"}},
         "p1 stripe, v1 manifest",
     ),
+    "once its upload has ended": (
+        "p1 stripe; p0 begun; v1 manifest; v2 manifest age=2",
+        {"parts": {"v1": "p1"}},
+        "",
+    ),
     "unless its successor has them": (
         PART + "v1 manifest; v2 manifest age=2",
         {"parts": {"v1": "p1", "v2": "p1"}},
