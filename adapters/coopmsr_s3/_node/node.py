@@ -63,7 +63,7 @@ class Nodes(list["Node"]):
         for node in self:
             if not (remembering or node in resting):
                 node.forget_failures()
-        return [node.check_recovery() for node in resting]
+        return [node.check_recovery(at_once=not remembering) for node in resting]
 
     def close(self) -> None:
         for node in self:
@@ -124,7 +124,7 @@ class Node:
         for retrier in (self._reads, self._writes, self._deletions):
             retrier.reset()
 
-    def check_recovery(self) -> Future[None]:
+    def check_recovery(self, *, at_once: bool) -> Future[None]:
         """End the node's rest if it answers, which is found out in the background."""
 
         def probe() -> None:
@@ -135,8 +135,8 @@ class Node:
             finally:
                 self._next_probe = time.monotonic() + _PROBE_SECONDS
 
-        if not self._probe or time.monotonic() >= self._next_probe:
-            self._next_probe = math.inf
+        is_due = at_once or time.monotonic() >= self._next_probe
+        if not self._probe or (is_due and self._probe.done()):
             self._probe = self.pool.submit(probe)
         return self._probe
 

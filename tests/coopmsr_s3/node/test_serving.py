@@ -3,7 +3,6 @@
 import pytest
 
 from coopmsr_s3 import StoreError
-from coopmsr_s3._node import node
 from tests.coopmsr_s3 import proxy as faults
 
 
@@ -33,8 +32,7 @@ def test_no_command_makes_a_serving_store_forget_a_dead_node(site, command):
     assert asked <= {("LIST", "coopmsr-node")}  # The probe, for which nobody waits.
 
 
-def test_upkeep_sees_at_once_that_a_node_is_back(site, monkeypatch):
-    monkeypatch.setattr(node, "_PROBE_SECONDS", 0)
+def test_upkeep_sees_at_once_that_a_node_is_back(site):
     store = site.open(serving=True)
     site.put("a", b"x", store)
     site.proxy.fail(faults.reset, nodes=[2])
