@@ -39,7 +39,7 @@ def read_parts(roster: Roster, listing: KeyListing) -> dict[str, list[PartId] | 
     """
     parts: dict[str, list[PartId] | None] = {}
     for name, copies in listing.by_name.items():
-        if _may_have_parts(name):
+        if may_have_parts(name):
             manifest = manifest_copies(roster, name).read_any(copies)
             if not manifest:
                 parts[name.id] = None
@@ -55,7 +55,7 @@ def completed(roster: Roster, listing: KeyListing, etag: str | None = None) -> s
     quorum = roster.config.write_quorum
     on_a_quorum = (copies for copies in listing.commits if len(copies) >= quorum)
     safe = (copies for copies in on_a_quorum if not listing.of(copies[0].name.id, Kind.SUSPECT))
-    return _uploads_of(roster, safe, etag)
+    return uploads_of(roster, safe, etag)
 
 
 def spent(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[UploadId]:
@@ -65,31 +65,32 @@ def spent(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[U
 
 def _replaced(roster: Roster, listing: KeyListing, etag: str | None) -> set[UploadId]:
     """Those whose manifest, on however few nodes, is under another write that counts."""
-    older = [copies for copies in listing.commits[1:] if _may_have_parts(copies[0].name, etag)]
+    older = [copies for copies in listing.commits[1:] if may_have_parts(copies[0].name, etag)]
     if not (older and (current := current_copies(roster, listing))):
         return set()
     name = current[0].name
-    uploads = _uploads_of(roster, (copies for copies in older if copies[0].name.id < name.id), etag)
-    if not (uploads and _may_have_parts(name)):
+    uploads = uploads_of(roster, (copies for copies in older if copies[0].name.id < name.id), etag)
+    if not (uploads and may_have_parts(name)):
         return uploads
     if manifest := read_commit(roster, current).manifest:
         return uploads - {manifest.upload}
-    return set() if _may_have_parts(name, etag) else uploads  # It may be the upload's own.
+    return set() if may_have_parts(name, etag) else uploads  # It may be the upload's own.
 
 
-def _uploads_of(
-    roster: Roster, commits: Iterable[list[ListedName]], etag: str | None
+def uploads_of(
+    roster: Roster, commits: Iterable[list[ListedName]], etag: str | None = None
 ) -> set[UploadId]:
+    """Those that these commits complete, as far as they can be read."""
     uploads = set()
     for copies in commits:
-        if _may_have_parts(copies[0].name, etag):
+        if may_have_parts(copies[0].name, etag):
             manifest = read_commit(roster, copies).manifest
             if manifest and manifest.upload and etag in (None, manifest.etag):
                 uploads.add(manifest.upload)
     return uploads
 
 
-def _may_have_parts(name: Name, etag: str | None = None) -> bool:
+def may_have_parts(name: Name, etag: str | None = None) -> bool:
     is_plain = has_room_for_summary(name) and "-" not in (name.etag or "")
     has_another_etag = bool(etag and name.etag and name.etag != etag)
     return name.kind is Kind.MANIFEST and not (is_plain or has_another_etag)

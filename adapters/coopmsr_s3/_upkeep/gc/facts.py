@@ -7,7 +7,7 @@ from coopmsr_s3._catalog.current import find_current, read_commit
 from coopmsr_s3._catalog.listings import BOTH_TREES, ListedName, WholeListing, look_up
 from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.uploads import by_upload, is_open, read_parts
+from coopmsr_s3._catalog.uploads import by_upload, is_open, may_have_parts, read_parts
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.ids import PartId, UploadId
 from coopmsr_s3._format.names import PARTS, SHARDS, TREES, UPLOADS, Kind, has_room_for_summary
@@ -16,7 +16,8 @@ from coopmsr_s3._upkeep.survey import survey
 
 
 def list_whole(roster: Roster, key: str, *, with_uploads: bool = True) -> WholeListing:
-    """Raises UnavailableError unless every node answers every request.
+    """Raises UnavailableError unless every node answers every request. Even without
+    `with_uploads`, a manifest that may have parts is never listed without its upload.
 
     An upload is begun before its parts are sent. The write that completes it leaves a trace, looks
     whether it is open, commits, and removes the trace. So this order of listings cannot take an
@@ -27,7 +28,9 @@ def list_whole(roster: Roster, key: str, *, with_uploads: bool = True) -> WholeL
         return WholeListing.of_all(roster, look_up(roster, key, trees))
 
     if not with_uploads:
-        return list_trees(*BOTH_TREES)
+        listing = list_trees(*BOTH_TREES)
+        if not any(may_have_parts(entry.name) for entry in listing.entries):
+            return listing
     earlier = [entry for tree in (PARTS, UPLOADS, SHARDS) for entry in list_trees(tree).entries]
     last = list_trees(*BOTH_TREES)
     latest = {(entry.name, entry.node): entry for entry in earlier + last.entries}

@@ -91,7 +91,7 @@ class _Planner:
         self._versions = listing.versions
         self._current = "" if listing.is_void(facts.current) else facts.current
         self._replaced_below = self._newest_that_has_aged() if self._is_settled() else ""
-        self._open = {id for id, entries in by_upload(listing).items() if is_open(entries)}
+        self._unended = {id for id in by_upload(listing) if listing.of(id.own, Kind.UPLOAD)}
         # A write that completes an upload leaves its trace before it looks whether that is open.
         self._may_be_completing = any(
             listing.of(version, Kind.HEARTBEAT)
@@ -142,11 +142,7 @@ class _Planner:
                 plan.delete += entries
                 plan.forgets = True
         elif self._cannot_count(version) and (is_committed or voiding or is_idle):
-            # Its manifest is what shows its upload and its parts to be spent, so it waits for them.
-            parts = self._facts.parts.get(version) or ()
-            is_open_yet = not voiding and any(part.upload in self._open for part in parts)
-            must_wait = is_open_yet or (parts and self._may_be_completing)
-            (plan.keep if must_wait else plan.delete).extend(remains)
+            (plan.keep if self._waits_for_an_upload(version) else plan.delete).extend(remains)
         elif voiding:
             plan.spread.append(max(mark.name for mark in voiding))
             plan.keep += remains
@@ -155,6 +151,13 @@ class _Planner:
             if is_idle and self._facts.is_known and (version > self._current or not is_committed):
                 plan.cancel.append(Name(listing.key, version, Kind.VOID))
             plan.keep += remains
+
+    def _waits_for_an_upload(self, version: Version) -> bool:
+        """Its manifest is what shows an upload and its parts to be spent, so they go first."""
+        parts = self._facts.parts.get(version, ())
+        uploads = self._unended if parts is None else {part.upload for part in parts}
+        may_be_repeated = bool(uploads & self._unended) and not self._listing.is_void(version)
+        return may_be_repeated or (bool(parts) and self._may_be_completing)
 
     def _plan_current(self, version: Version) -> None:
         listing, plan = self._listing, self._plan
@@ -201,7 +204,7 @@ class _Planner:
             # Parts that no manifest accounts for may be an object's that has lost its manifests.
             is_orphaned = may_be_an_objects(entries) and upload not in {*claimed, *facts.given_up}
             wait = self._policy.abandon_after if is_orphaned else -math.inf
-            has_ended = not listing.of(upload.own, Kind.UPLOAD)
+            has_ended = upload not in self._unended
             is_spent = is_certain and has_ended and listing.youngest(entries) >= wait
             unneeded = [e for e in entries if e.name.tree == UPLOADS or e.name.id not in needed]
             (plan.delete if is_spent else plan.keep).extend(unneeded)

@@ -7,7 +7,7 @@ from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.listings import MARKS, TRACES, KeyListing, ListedName, WholeListing
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.uploads import by_upload, completed, is_open
+from coopmsr_s3._catalog.uploads import by_upload, is_open, uploads_of
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.names import PARTS, Kind
@@ -42,7 +42,14 @@ def purge_key(roster: Roster, key: str) -> None:
         freed = _make_room(roster, collector.deleter, listing)
         is_removed = _try_to_remove(roster, listing)
     if is_removed:
-        freed += size_of(collector.collect(key).deleted)
+        outcome = collector.collect(key)
+        freed += size_of(outcome.deleted)
+        if any(entry.name.kind is Kind.MANIFEST for entry in outcome.kept):
+            text = (
+                f"{key!r} is deleted, but a version had to stay for an upload that has not ended. "
+                "Abort that, and run the command again"
+            )
+            roster.log.add(Problem("warning", text, key))
     collector.deleter.require_success(_ACTION, freed)
     if not is_removed:
         left = list_whole(roster, key, with_uploads=False).entries
@@ -65,23 +72,24 @@ def _try_to_remove(roster: Roster, listing: WholeListing) -> bool:
 
 
 def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
-    """With no tombstone to hide them, the manifests go first and the current one last, so that
-    the key is whole until it is gone. Return the bytes freed.
+    """With no tombstone to hide them, the manifests go before the shards and the current one last,
+    so that the key is whole until it is gone. Their uploads end first. Return the bytes freed.
     """
     current, shards = current_copies(roster, listing), _shards(roster, listing)
     manifests = [entry for entry in listing.entries if entry.name.kind is Kind.MANIFEST]
-    deleted = deleter.delete(others := [entry for entry in manifests if entry not in current])
+    deleted = deleter.delete([entry for entry in shards if entry.name.kind is Kind.UPLOAD])
+    deleted += deleter.delete(others := [entry for entry in manifests if entry not in current])
     # A node that keeps another version must keep what outranks it.
     keepers = {entry.node for entry in others if entry not in deleted}
     deleted += deleter.delete([e for e in manifests if e in current and e.node not in keepers])
-    return size_of(deleted + deleter.delete(shards))
+    return size_of(deleted + deleter.delete([e for e in shards if e.name.kind is not Kind.UPLOAD]))
 
 
 def _shards(roster: Roster, listing: WholeListing) -> list[ListedName]:
     """With their indexes and traces. Those of an upload that is going on stay. So do the traces of
     a tombstone, which may be on one node, and which the next writer must still go above.
     """
-    finished = completed(roster, listing)
+    finished = uploads_of(roster, listing.commits)
     ended = [held for id, held in by_upload(listing).items() if id in finished or not is_open(held)]
     versions = (version for version in listing.versions if not listing.of(version, Kind.TOMBSTONE))
     of_versions = [entry for version in versions for entry in listing.of(version, *TRACES)]

@@ -67,6 +67,16 @@ CASES = {
         {"parts": {"v1": "p1"}},
         "",
     ),
+    "on every node": (
+        "p1 stripe; p0 begun+closed; v1 manifest; v2 manifest age=2",
+        {"parts": {"v1": "p1"}},
+        "",
+    ),
+    "and any upload has, if it cannot be read": (
+        "p1 stripe; p0 begun; v1 manifest; v2 manifest age=2",
+        {"parts": {"v1": None}},
+        "",
+    ),
     "unless its successor has them": (
         PART + "v1 manifest; v2 manifest age=2",
         {"parts": {"v1": "p1", "v2": "p1"}},
