@@ -9,7 +9,9 @@ SOURCES := pyproject.toml setup.py plugin/csrc/build.py $(shell find plugin -nam
 demo: $(VENV)/.demo
 	$(BIN)/coopmsr demo
 
+# The tests start hundreds of interpreters, which may be set not to write bytecode themselves.
 test: setup
+	$(BIN)/python -m compileall -q --invalidation-mode checked-hash plugin adapters
 	$(BIN)/python -m coopmsr_cli._demo.programs
 	$(BIN)/python -m pytest -n 3 --dist loadfile
 

@@ -23,7 +23,8 @@ def server(pytestconfig, monkeypatch, request):
     if _SERVER not in pytestconfig.stash:
         stack = ExitStack()
         pytestconfig.add_cleanup(stack.close)
-        pytestconfig.stash[_SERVER] = stack.enter_context(seaweedfs())
+        # Each worker has its own, and on one core it spends less on waking threads.
+        pytestconfig.stash[_SERVER] = stack.enter_context(seaweedfs(cores=1))
     for name in list(os.environ):
         if name.startswith("AWS_") or name == "COOPMSR_CONFIG":
             monkeypatch.delenv(name)

@@ -52,8 +52,9 @@ def free_ports(count: int) -> list[int]:
 
 
 @contextmanager
-def seaweedfs() -> Iterator[Server]:
+def seaweedfs(cores: int | None = None) -> Iterator[Server]:
     """Run a server until the block ends, then remove it and all that it stored."""
+    limits = {"GOMAXPROCS": str(cores)} if cores else {}
     program = find_program("weed")
     environment = {
         "AWS_ACCESS_KEY_ID": secrets.token_hex(10),
@@ -72,7 +73,7 @@ def seaweedfs() -> Iterator[Server]:
             process = subprocess.Popen(
                 _command(program, ports),
                 cwd=directory,
-                env={**environment, "HOME": str(directory), "TMPDIR": str(directory)},
+                env={**environment, **limits, "HOME": str(directory), "TMPDIR": str(directory)},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
