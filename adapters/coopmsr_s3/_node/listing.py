@@ -71,19 +71,24 @@ class Lister:
             lambda: self._bucket.list_page(prefix, after, token, self._new_watch(), limit), prefix
         )
 
+    def _ask_past(self, prefix: str, after: str, token: str | None, limit: int) -> Page:
+        """Of a server that counts hidden names, and also repeats `after`."""
+        page = self._ask(prefix, after, token, limit)
+        return Page([item for item in page.objects if item.path > after], page.next_token)
+
     def _ask_with_room(self, prefix: str, after: str, count: int) -> Page:
         """Only an empty page ends the listing. Any other has a token, which is never sent."""
         for room in (count + _MOST_HIDDEN, _WIDEST_PAGE):
-            page = self._ask(prefix, after, None, room)
-            objects = [item for item in page.objects if item.path > after]  # It repeats `after`.
+            objects = self._ask_past(prefix, after, None, room).objects
             if len(objects) >= count:
                 break
         return Page(objects[:count], "more" if objects else None)
 
     def _look_up_with_room(self, prefix: str, after: str, token: str | None) -> Page:
         """A page with room to spare ends it, so that most keys take one request."""
-        page, count = self._ask(prefix, after, token, _WIDEST_PAGE), _WIDEST_PAGE - _MOST_HIDDEN
-        objects = [item for item in page.objects if item.path > after][:count]
+        page = self._ask_past(prefix, after, token, _WIDEST_PAGE)
+        count = _WIDEST_PAGE - _MOST_HIDDEN
+        objects = page.objects[:count]
         return Page(objects, objects[-1].path + "\0" if len(objects) == count else page.next_token)
 
     def _list_folder(self, limit: int | None, prefix: str, after: str) -> Entries:

@@ -59,9 +59,11 @@ class Nodes(list["Node"]):
         """
         resting = [node for node in self if node.read_failure or node.write_failure]
         if not (remembering or self.is_serving) or len(resting) > self.config.may_miss_a_write:
-            resting, remembering = [], False
-        for node in self:
-            if not (remembering or node in resting):
+            for node in self:
+                node.forget_failures()
+            return []
+        if not remembering:
+            for node in set(self).difference(resting):
                 node.forget_failures()
         return [node.check_recovery(at_once=not remembering) for node in resting]
 

@@ -29,7 +29,7 @@ def test_no_command_makes_a_serving_store_forget_a_dead_node(site, command):
     getattr(store, command)("d/")
     site.put("d/a", b"x", store)
     asked = {(r.method, r.name) for r in site.proxy.requests[before:] if r.node == 2}
-    assert asked <= {("LIST", "coopmsr-node")}  # The probe, for which nobody waits.
+    assert asked <= {("LIST", "coopmsr-node")}  # Only the probe.
 
 
 def test_upkeep_sees_at_once_that_a_node_is_back(site):
