@@ -1,6 +1,6 @@
 """What a listing says of a key's multipart uploads."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from coopmsr_s3._catalog.contents import manifest_copies
 from coopmsr_s3._catalog.current import current_copies, read_commit
@@ -23,6 +23,21 @@ def is_open(entries: Iterable[ListedName]) -> bool:
     """Of one upload's entries."""
     kinds = {entry.name.kind for entry in entries}
     return Kind.UPLOAD in kinds and not kinds & {Kind.CLOSED, Kind.DISCARDED}
+
+
+def unended(listing: KeyListing) -> set[UploadId]:
+    """Those whose `begun` some node still has."""
+    return {PartId(e.name.id).upload for e in listing.entries if e.name.kind is Kind.UPLOAD}
+
+
+def may_be_repeated(listing: KeyListing, version: str, parts: Collection[PartId] | None) -> bool:
+    """Whether the completion that wrote this manifest could be, were the manifest deleted. One
+    whose `parts` cannot be read may be any upload's.
+    """
+    uploads = unended(listing)
+    if parts is not None:
+        uploads &= {part.upload for part in parts}
+    return bool(uploads) and not listing.is_void(version)
 
 
 def may_be_an_objects(entries: Iterable[ListedName]) -> bool:
@@ -52,41 +67,50 @@ def completed(roster: Roster, listing: KeyListing, etag: str | None = None) -> s
     """The uploads whose manifest is as safe as an acknowledged one, whether or not `closed`
     followed it. With an `etag`, only those that have it.
     """
-    quorum = roster.config.write_quorum
-    on_a_quorum = (copies for copies in listing.commits if len(copies) >= quorum)
-    safe = (copies for copies in on_a_quorum if not listing.of(copies[0].name.id, Kind.SUSPECT))
-    return uploads_of(roster, safe, etag)
+    return set(_read_uploads(roster, _safe_commits(roster, listing), etag).values())
 
 
 def spent(roster: Roster, listing: KeyListing, etag: str | None = None) -> set[UploadId]:
     """The uploads that must not be completed again, as that could undo a later write."""
-    return completed(roster, listing, etag) | _replaced(roster, listing, etag)
+    uploads = _read_uploads(roster, listing.commits, etag)
+    safe = {copies[0].name for copies in _safe_commits(roster, listing)}
+    finished = {upload for name, upload in uploads.items() if name in safe}
+    return finished | _replaced(roster, listing, uploads, etag)
 
 
-def _replaced(roster: Roster, listing: KeyListing, etag: str | None) -> set[UploadId]:
+def _safe_commits(roster: Roster, listing: KeyListing) -> list[list[ListedName]]:
+    quorum = roster.config.write_quorum
+    on_a_quorum = (copies for copies in listing.commits if len(copies) >= quorum)
+    return [copies for copies in on_a_quorum if not listing.of(copies[0].name.id, Kind.SUSPECT)]
+
+
+def _replaced(
+    roster: Roster, listing: KeyListing, uploads: Mapping[Name, UploadId], etag: str | None
+) -> set[UploadId]:
     """Those whose manifest, on however few nodes, is under another write that counts."""
-    older = [copies for copies in listing.commits[1:] if may_have_parts(copies[0].name, etag)]
-    if not (older and (current := current_copies(roster, listing))):
+    if not (uploads and (current := current_copies(roster, listing))):
         return set()
     name = current[0].name
-    uploads = uploads_of(roster, (copies for copies in older if copies[0].name.id < name.id), etag)
-    if not (uploads and may_have_parts(name)):
-        return uploads
+    older = {upload for other, upload in uploads.items() if other.id < name.id}
+    if not (older and may_have_parts(name)):
+        return older
+    if name in uploads:
+        return older - {uploads[name]}
     if manifest := read_commit(roster, current).manifest:
-        return uploads - {manifest.upload}
-    return set() if may_have_parts(name, etag) else uploads  # It may be the upload's own.
+        return older - {manifest.upload}
+    return set() if may_have_parts(name, etag) else older  # It may be the upload's own.
 
 
-def uploads_of(
-    roster: Roster, commits: Iterable[list[ListedName]], etag: str | None = None
-) -> set[UploadId]:
-    """Those that these commits complete, as far as they can be read."""
-    uploads = set()
+def _read_uploads(
+    roster: Roster, commits: Iterable[list[ListedName]], etag: str | None
+) -> dict[Name, UploadId]:
+    """The upload that each of these commits completes, as far as they can be read."""
+    uploads = {}
     for copies in commits:
-        if may_have_parts(copies[0].name, etag):
+        if may_have_parts(name := copies[0].name, etag):
             manifest = read_commit(roster, copies).manifest
             if manifest and manifest.upload and etag in (None, manifest.etag):
-                uploads.add(manifest.upload)
+                uploads[name] = manifest.upload
     return uploads
 
 

@@ -99,7 +99,7 @@ class Commands(Stage):
                     write: count(commit.path)
                     for write in self.registers[key].writes
                     for commit in write.commits
-                    if upload.id in "".join(commit.indexes)
+                    if commit.completes(upload.id)
                 }
                 assert max(copies.values()) >= self.config.write_quorum, "too few copies"
                 self._acknowledge(key, max(copies, key=copies.get))
@@ -227,7 +227,7 @@ class Commands(Stage):
     def _was_replaced(self, key, id):
         """Whether it has a manifest that a later write has outdated, and that left some sign."""
         register = self.registers[key]
-        own = {w: c for w in register.writes for c in w.commits if id in "".join(c.indexes)}
+        own = {w: c for w in register.writes for c in w.commits if c.completes(id)}
         return not own.keys() & register.live and any(map(self.truth.is_known, own.values()))
 
     def _is_open_and_whole(self, id, parts):
@@ -235,7 +235,7 @@ class Commands(Stage):
         kinds = [parse_name(path).kind for path in paths]
         is_open = Kind.UPLOAD in kinds and not {Kind.CLOSED, Kind.DISCARDED} & {*kinds}
         is_sound = all(node.has(path) for node in self.nodes for path in paths)
-        is_new = not any(id in "".join(c.indexes) for c in self.world.commits.values())
+        is_new = not any(commit.completes(id) for commit in self.world.commits.values())
         return is_open and is_sound and is_new and kinds.count(Kind.PART) == len(parts)
 
     def _write(self, key, value, command, can_succeed=True):

@@ -203,6 +203,15 @@ class _Dice:
         steps.append(self.one(("purge", self.key(), self.in_upkeep()), self.collection()))
         return [*steps, ("fill",)]
 
+    @scene(1)
+    def purge_a_failed_completion(self):
+        """The nodes are full, and some miss a read or a deletion. Then the client tries again."""
+        failure = "commit", self.one(1, 1, self.n), DIE
+        miss = self.one("read", "delete"), self.one(0, 0, 1, self.n), self.flake()
+        steps = [("down",), ("upload", A, self.sizes()), ("complete", A, 0, [failure])]
+        steps += [("fill", *range(self.n)), ("purge", A, self.one([miss], self.cues(miss)))]
+        return [*steps, ("fill",), *self.one([], [("put", A, 1)]), ("complete", A)]
+
     @scene(2)
     def read(self):
         cues = self.cues(("read", 1, PAUSE))

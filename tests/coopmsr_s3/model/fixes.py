@@ -14,7 +14,7 @@ from coopmsr_s3._objects import uploads as multipart
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source, open_source
 from coopmsr_s3._upkeep import copying
-from coopmsr_s3._upkeep.gc import collector, facts, plan
+from coopmsr_s3._upkeep.gc import collector, facts, plan, purge
 
 
 def always(value):
@@ -87,5 +87,6 @@ WITHOUT = {
     "a suspect mark expires": (plan, "STALE_SUSPECT_SECONDS", math.inf),
     "a completion is confirmed on a quorum": (multipart, "completed", completed_on_any_node),
     "an upload that was replaced is spent": (uploads, "_replaced", always(set())),
+    "a purge waits for an upload's end": (purge, "may_be_repeated", always(False)),
     "a bucket outlasts the keys in doubt": (Catalog, "_keys_in_doubt", listed_keys),
 }

@@ -40,7 +40,7 @@ class Stage:
         self.nodes = [FailingBucket(self.world, *pair) for pair in zip(buckets, skews, strict=True)]
         self.config = _config(k, m)
         self.store = self._stack.enter_context(_ModelStore(Nodes(self.config, self.nodes)))
-        self.truth = Truth(k, self.nodes, self.registers)
+        self.truth = Truth(k, self.world, self.nodes, self.registers)
         self._paused = []
         self._writers = []
 

@@ -77,6 +77,14 @@ HISTORIES = {
             *[("down", 0), ("complete", A)],
         ],
     ),
+    "a purge waits for an upload's end": (
+        (2, 2),
+        [
+            *[("upload", A, (1,)), ("complete", A, 0, ONE_COMMIT), ("fill", 0, 1, 2, 3)],
+            *[("purge", A, [("read", 1, ("fail_once", 0))]), ("fill",), ("put", A, 1)],
+            ("complete", A),
+        ],
+    ),
     "a bucket outlasts the keys in doubt": (
         (4, 3),
         [

@@ -4,7 +4,8 @@ from coopmsr_s3._format.names import LABEL, PARTS, Kind, parse_name
 
 
 class Truth:
-    def __init__(self, k, nodes, registers):
+    def __init__(self, k, world, nodes, registers):
+        self._world = world
         self._k, self._m = k, len(nodes) - k
         self._nodes = nodes
         self._registers = registers
@@ -57,13 +58,13 @@ class Truth:
         return is_higher and unseen.name.id not in shown and self.count(unseen.path) > 0
 
     def is_known(self, commit):
-        """Whether a node that answers has it or gc has met it, and no mark has cancelled it."""
+        """Whether a node that answers has it or upkeep took it, and no mark has cancelled it."""
         key, version = commit.name[:2]
         names = (parse_name(path) for node in self._nodes for path in node.ever_written)
         marks = (name for name in names if name and name.kind in (Kind.VOID, Kind.SWEPT))
         is_held = any(node.has(commit.path) and not node.hides_its_label for node in self._up)
         is_cancelled = any(mark.key == key and mark.id >= version for mark in marks)
-        return (is_held or commit in self._nodes[0].world.taken_by_gc) and not is_cancelled
+        return (is_held or commit in self._world.taken_by_gc) and not is_cancelled
 
     def shows_a_sign(self, key):
         return any(self._names(node, key) for node in self._up)

@@ -82,6 +82,9 @@ class Commit(NamedTuple):
     def paths(self):
         return self.path, *self.shards, *self.indexes
 
+    def completes(self, upload):
+        return any(upload in path for path in self.indexes)
+
 
 class World:
     """Stands in for the `time` and `secrets` modules too."""
@@ -127,7 +130,7 @@ class World:
                 c in self._collected or (c != old and self.now - c.written >= keep) for c in later
             ), "an old version goes too early"
         self._collected.add(old)
-        if not self.process.writes:
+        if self.process.is_upkeep:
             self.taken_by_gc.add(old)
 
     @contextmanager

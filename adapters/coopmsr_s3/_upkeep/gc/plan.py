@@ -10,7 +10,13 @@ from dataclasses import dataclass, field
 
 from coopmsr_s3._catalog.commits import MARK_SECONDS
 from coopmsr_s3._catalog.listings import COMMITS, MARKS, TRACES, ListedName, WholeListing
-from coopmsr_s3._catalog.uploads import by_upload, is_open, may_be_an_objects
+from coopmsr_s3._catalog.uploads import (
+    by_upload,
+    is_open,
+    may_be_an_objects,
+    may_be_repeated,
+    unended,
+)
 from coopmsr_s3._format.ids import PartId, UploadId, Version
 from coopmsr_s3._format.names import PARTS, UPLOADS, Kind, Name
 
@@ -91,7 +97,7 @@ class _Planner:
         self._versions = listing.versions
         self._current = "" if listing.is_void(facts.current) else facts.current
         self._replaced_below = self._newest_that_has_aged() if self._is_settled() else ""
-        self._unended = {id for id in by_upload(listing) if listing.of(id.own, Kind.UPLOAD)}
+        self._unended = unended(listing)
         # A write that completes an upload leaves its trace before it looks whether that is open.
         self._may_be_completing = any(
             listing.of(version, Kind.HEARTBEAT)
@@ -155,9 +161,8 @@ class _Planner:
     def _waits_for_an_upload(self, version: Version) -> bool:
         """Its manifest is what shows an upload and its parts to be spent, so they go first."""
         parts = self._facts.parts.get(version, ())
-        uploads = self._unended if parts is None else {part.upload for part in parts}
-        may_be_repeated = bool(uploads & self._unended) and not self._listing.is_void(version)
-        return may_be_repeated or (bool(parts) and self._may_be_completing)
+        may_be_in_use = bool(parts) and self._may_be_completing
+        return may_be_in_use or may_be_repeated(self._listing, version, parts)
 
     def _plan_current(self, version: Version) -> None:
         listing, plan = self._listing, self._plan

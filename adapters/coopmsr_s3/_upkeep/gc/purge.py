@@ -7,7 +7,7 @@ from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.listings import MARKS, TRACES, KeyListing, ListedName, WholeListing
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.uploads import by_upload, is_open, uploads_of
+from coopmsr_s3._catalog.uploads import by_upload, is_open, may_be_repeated, read_parts, unended
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.names import PARTS, Kind
@@ -17,7 +17,7 @@ from coopmsr_s3._reports import Problem, ProblemLog
 from coopmsr_s3._upkeep.gc.collector import GarbageCollector, require_whole_store, size_of
 from coopmsr_s3._upkeep.gc.deleting import Deleter
 from coopmsr_s3._upkeep.gc.facts import list_whole
-from coopmsr_s3._upkeep.gc.plan import Policy
+from coopmsr_s3._upkeep.gc.plan import Policy, uploads_to_end
 
 _ACTION = "rm --purge"
 _AT_ONCE = Policy(keep_replaced=0, abandon_after=0, keep_uploads=math.inf, keep_deletions=math.inf)
@@ -43,15 +43,10 @@ def purge_key(roster: Roster, key: str) -> None:
         is_removed = _try_to_remove(roster, listing)
     if is_removed:
         outcome = collector.collect(key)
-        freed += size_of(outcome.deleted)
-        if any(entry.name.kind is Kind.MANIFEST for entry in outcome.kept):
-            text = (
-                f"{key!r} is deleted, but a version had to stay for an upload that has not ended. "
-                "Abort that, and run the command again"
-            )
-            roster.log.add(Problem("warning", text, key))
-    collector.deleter.require_success(_ACTION, freed)
-    if not is_removed:
+        collector.deleter.require_success(_ACTION, freed + size_of(outcome.deleted))
+        _warn_of_what_stays(roster, key, outcome.kept)
+    else:
+        collector.deleter.require_success(_ACTION, freed)
         left = list_whole(roster, key, with_uploads=False).entries
         if any(entry.name.kind is Kind.MANIFEST for entry in left):
             raise UnavailableError(f"the nodes are full, and some keep a manifest of {key!r}")
@@ -71,26 +66,56 @@ def _try_to_remove(roster: Roster, listing: WholeListing) -> bool:
     return False
 
 
+def _warn_of_what_stays(roster: Roster, key: str, kept: list[ListedName]) -> None:
+    kinds = {entry.name.kind for entry in kept}
+    if Kind.MANIFEST in kinds:
+        text = f"{key!r} is deleted, but a version had to stay"
+        if Kind.UPLOAD in kinds:
+            text += ". It may belong to an upload that has not ended: abort that, and purge again"
+        roster.log.add(Problem("warning", text, key))
+
+
 def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
     """With no tombstone to hide them, the manifests go before the shards and the current one last,
     so that the key is whole until it is gone. Their uploads end first. Return the bytes freed.
     """
-    current, shards = current_copies(roster, listing), _shards(roster, listing)
+    current, parts = current_copies(roster, listing), read_parts(roster, listing)
+    named = (part for v, held in parts.items() if not listing.is_void(v) for part in held or ())
+    ending = uploads_to_end(listing, _AT_ONCE, {part.upload for part in named})
+    deleted = deleter.delete([entry for begun in ending.values() for entry in begun])
+    listing = _without_closed_records(listing.after(deleted))
+    if any(may_be_repeated(listing, version, held) for version, held in parts.items()):
+        deleter.require_success(_ACTION, size_of(deleted))
+        raise UnavailableError(
+            f"the nodes are full, and a version of {listing.key!r} may belong to an upload that "
+            "has not ended. `coopmsr gc --keep-uploads 0` ends every upload"
+        )
     manifests = [entry for entry in listing.entries if entry.name.kind is Kind.MANIFEST]
-    deleted = deleter.delete([entry for entry in shards if entry.name.kind is Kind.UPLOAD])
     deleted += deleter.delete(others := [entry for entry in manifests if entry not in current])
     # A node that keeps another version must keep what outranks it.
     keepers = {entry.node for entry in others if entry not in deleted}
     deleted += deleter.delete([e for e in manifests if e in current and e.node not in keepers])
-    return size_of(deleted + deleter.delete([e for e in shards if e.name.kind is not Kind.UPLOAD]))
+    return size_of(deleted + deleter.delete(_shards(listing)))
 
 
-def _shards(roster: Roster, listing: WholeListing) -> list[ListedName]:
-    """With their indexes and traces. Those of an upload that is going on stay. So do the traces of
-    a tombstone, which may be on one node, and which the next writer must still go above.
+def _without_closed_records(listing: WholeListing) -> WholeListing:
+    """A node that would not delete `begun` shows no open upload while it has `closed` too. So both
+    are left alone, and that node holds up no other.
     """
-    finished = uploads_of(roster, listing.commits)
-    ended = [held for id, held in by_upload(listing).items() if id in finished or not is_open(held)]
+    records = (
+        [entry for entry in listing.by_id[begun.name.id] if entry.node == begun.node]
+        for begun in listing.entries
+        if begun.name.kind is Kind.UPLOAD
+    )
+    return listing.after(entry for own in records if not is_open(own) for entry in own)
+
+
+def _shards(listing: WholeListing) -> list[ListedName]:
+    """With their indexes and traces. Those of an upload that has not ended stay. So do the traces
+    of a tombstone, which may be on one node, and which the next writer must still go above.
+    """
+    going_on = unended(listing)
+    ended = [held for upload, held in by_upload(listing).items() if upload not in going_on]
     versions = (version for version in listing.versions if not listing.of(version, Kind.TOMBSTONE))
     of_versions = [entry for version in versions for entry in listing.of(version, *TRACES)]
     return of_versions + [entry for entries in ended for entry in entries]
