@@ -102,17 +102,24 @@ class _Commit(Enum):
 class Write:
     """One change to a key, under a version above all that the `listing` shows. It commits once.
 
+    The version is also no lower than the time, or than `as_of` in its place.
     While it is open it shows gc that it lives, even if its source is silent.
     """
 
     def __init__(
-        self, roster: Roster, key: str, listing: KeyListing | None, *, flat: bool = False
+        self,
+        roster: Roster,
+        key: str,
+        listing: KeyListing | None,
+        *,
+        flat: bool = False,
+        as_of: float | None = None,
     ) -> None:
         self._roster, self._key = roster, key
         self._began = time.time(), time.monotonic()
         seen = listing.versions if listing else ()
         flat = flat or roster.labels.format < 3
-        self.version = Version.above(seen, agreed_time(roster.nodes), flat=flat)
+        self.version = Version.above(seen, as_of or agreed_time(roster.nodes), flat=flat)
         self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
         self._finished = threading.Event()
         self._has_beaten = False

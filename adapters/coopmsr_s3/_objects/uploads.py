@@ -133,13 +133,15 @@ class Upload:
             record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
             merged = check_metadata({**record.metadata, **(metadata or {})})
+            # However late the listing arrives, a write that it missed must rank above this one.
+            asked = agreed_time(roster.nodes)
             listing = commits.list_for_writing(roster, self.key)
             if self._id in spent(roster, listing, multipart_etag([part.etag for part in parts])):
                 self._close(roster)  # An earlier call got no further than its commit.
                 raise self._not_found()
             # A gc of format 2 that is still running must see which manifest needs its parts.
             flat = is_flat(self._id) and roster.labels.allow_flat_names
-            with commits.Write(roster, self.key, listing, flat=flat) as write:
+            with commits.Write(roster, self.key, listing, flat=flat, as_of=asked) as write:
                 manifest = _join(roster, record, write.version, parts, merged)
                 # gc ends an upload, then looks for a trace. So one of us sees the other.
                 write.leave_trace()

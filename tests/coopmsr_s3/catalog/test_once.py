@@ -1,5 +1,6 @@
 """A write takes effect once, and a command that is run again finishes it."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from io import BytesIO
@@ -145,4 +146,29 @@ def test_an_upload_that_nothing_has_replaced_can_still_be_completed(site, above)
             write()
     site.proxy.fail(faults.reset, [1], lambda r: r.method == "GET" and ".manifest" in r.name)
     attempt()
+    assert site.get("a", site.direct()) == b"new"
+
+
+def test_a_completion_ranks_below_a_write_that_its_slow_listing_missed(site):
+    upload = site.store.begin_upload("a")
+    parts = [upload.put_part(1, BytesIO(b"old"))]
+    answered, released = threading.Semaphore(0), threading.Event()
+
+    def answer_late(exchange):
+        answer = exchange.forward()
+        answered.release()
+        released.wait(30)
+        exchange.answer(*answer)
+
+    site.proxy.fail(answer_late, when=lambda request: request.name.startswith("manifests/"))
+    with ThreadPoolExecutor() as pool:
+        slow = pool.submit(site.open().upload("a", upload.id).complete, parts)
+        assert all(answered.acquire(timeout=30) for _ in range(site.n))
+        site.proxy.fail(FORBIDDEN, when=lambda request: request.name.endswith(".closed"))
+        with pytest.raises(UnavailableError):
+            upload.complete(parts)
+        site.proxy.clear()
+        site.put("a", b"new", site.direct())
+        released.set()
+    slow.result()
     assert site.get("a", site.direct()) == b"new"
