@@ -212,6 +212,14 @@ class _Dice:
         steps += [("fill", *range(self.n)), ("purge", A, self.one([miss], self.cues(miss)))]
         return [*steps, ("fill",), *self.one([], [("put", A, 1)]), ("complete", A)]
 
+    @scene(1)
+    def purge_several_versions(self):
+        """The nodes are full, and do not all have the same."""
+        steps = [("down", *self.one((), (0,), (-1,))), *self.write(A, []), ("down",)]
+        steps += self.one([], self.write(A, [("commit", 1, DIE)]))
+        trouble = *self.moment("delete"), self.one(self.flake(), self.flake(), DIE)
+        return [*steps, ("fill", *range(self.n)), ("purge", A, [trouble]), ("fill",), self.outage()]
+
     @scene(2)
     def read(self):
         cues = self.cues(("read", 1, PAUSE))

@@ -75,6 +75,21 @@ FINDINGS = {
             *[("upload", A, (1,)), ("down", 0), ("complete", A, 2), ("down", 1, 2, 3)],
         ],
     ),
+    "a purge of full nodes keeps what hides a version that some node keeps": (
+        (2, 2),
+        [
+            *[("down", 3), ("put", A, 1), ("down",), ("fill", *range(4))],
+            ("purge", A, [("delete", 0, ("fail_once", 3))]),
+        ],
+    ),
+    "a purge of full nodes deletes the oldest version first": (
+        (4, 3),
+        [
+            *[("put", A, 1), ("upload", A, (1, 1)), ("complete", A, 0, [("commit", 1, DIE)])],
+            *[("fill", *range(7)), ("purge", A, [("delete", 7, ("fail_once", *range(6)))])],
+            ("down", 0),
+        ],
+    ),
     "nodes that cannot read their labels prove no failure": (
         (2, 2),
         [

@@ -3,6 +3,7 @@
 from coopmsr_s3._catalog.listings import TRACES, ListedName
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
+from coopmsr_s3._format.names import Name
 from coopmsr_s3._reports import Problem
 
 
@@ -12,7 +13,7 @@ class Deleter:
     def __init__(self, roster: Roster, *, dry_run: bool = False) -> None:
         self._roster = roster
         self._dry_run = dry_run
-        self._failures: dict[int, NodeFailure] = {}
+        self._failures: dict[tuple[int, Name], NodeFailure] = {}
 
     def delete(self, entries: list[ListedName]) -> list[ListedName]:
         """Return those whose space was freed. Shards go first: while their manifest or mark
@@ -26,10 +27,11 @@ class Deleter:
 
     def require_success(self, action: str, freed: int) -> None:
         if self._failures:
-            index, failure = min(self._failures.items())
+            by_node = {index: failure for (index, _), failure in self._failures.items()}
+            index, failure = min(by_node.items())
             raise UnavailableError(
                 f"{action} freed {freed:,} bytes, and could not finish on "
-                f"{name_nodes(self._failures)}. Node {index} {failure}"
+                f"{name_nodes(by_node)}. Node {index} {failure}"
             )
 
     def _delete_at_once(self, entries: list[ListedName]) -> list[ListedName]:
@@ -40,9 +42,10 @@ class Deleter:
             try:
                 deletion.result()
                 freed.append(entry)
+                self._failures.pop((node.index, entry.name), None)
             except Retained as why:
                 log.add(Problem("warning", f"{node} {why}", nodes=(node.index,)))
             except NodeFailure as failure:
-                self._failures[node.index] = failure.copy()
+                self._failures[node.index, entry.name] = failure.copy()
                 log.add(unreachable(node, failure))
         return freed

@@ -76,8 +76,8 @@ def _warn_of_what_stays(roster: Roster, key: str, kept: list[ListedName]) -> Non
 
 
 def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
-    """With no tombstone to hide them, the manifests go before the shards and the current one last,
-    so that the key is whole until it is gone. Their uploads end first. Return the bytes freed.
+    """With no tombstone to hide them, the manifests go before the shards, so that the key is whole
+    until it is gone. Their uploads end first. Return the bytes freed.
     """
     current, parts = current_copies(roster, listing), read_parts(roster, listing)
     named = (part for v, held in parts.items() if not listing.is_void(v) for part in held or ())
@@ -90,12 +90,26 @@ def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
             f"the nodes are full, and a version of {listing.key!r} may belong to an upload that "
             "has not ended. `coopmsr gc --keep-uploads 0` ends every upload"
         )
-    manifests = [entry for entry in listing.entries if entry.name.kind is Kind.MANIFEST]
-    deleted += deleter.delete(others := [entry for entry in manifests if entry not in current])
-    # A node that keeps another version must keep what outranks it.
-    keepers = {entry.node for entry in others if entry not in deleted}
-    deleted += deleter.delete([e for e in manifests if e in current and e.node not in keepers])
+    deleted += _delete_manifests(deleter, listing, current)
     return size_of(deleted + deleter.delete(_shards(listing)))
+
+
+def _delete_manifests(
+    deleter: Deleter, listing: WholeListing, current: list[ListedName]
+) -> list[ListedName]:
+    """One version at a time, oldest first and the current one last, so that none is uncovered. A
+    node that keeps one must keep the later ones. If it lacks one, every node must.
+    """
+    last = {entry.name.id for entry in current}
+    versions = sorted(listing.versions, key=lambda version: version in last)
+    deleted: list[ListedName] = []
+    keepers: set[int] = set()
+    for copies in filter(None, (listing.of(version, Kind.MANIFEST) for version in versions)):
+        if not keepers <= {entry.node for entry in copies}:
+            break
+        deleted += (gone := deleter.delete([e for e in copies if e.node not in keepers]))
+        keepers = {entry.node for entry in copies if entry not in gone}
+    return deleted
 
 
 def _without_closed_records(listing: WholeListing) -> WholeListing:

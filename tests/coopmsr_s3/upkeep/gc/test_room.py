@@ -1,6 +1,7 @@
 """With too many nodes full for any write, an operator can still make room."""
 
 import os
+from hashlib import md5
 
 import pytest
 
@@ -145,3 +146,29 @@ def test_a_purge_that_a_node_holds_up_makes_room_elsewhere_and_the_next_finishes
     fill(site, range(7))
     site.store.rm("a", purge=True)
     assert names_of(site, "a") == []
+
+
+def test_a_purge_that_fails_uncovers_no_replaced_version(site):
+    site.put("a", b"v1")
+    fill(site, [0])
+    site.put("a", b"v2")
+    forbidden = faults.error(403)
+    site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.node == 0 and forbidden}.get(r.method)
+    with pytest.raises(UnavailableError):
+        site.store.rm("a", purge=True)
+    assert site.direct().stat("a").etag == md5(b"v2").hexdigest()
+
+
+def test_a_purge_that_makes_good_a_failed_deletion_succeeds(site, stored):
+    refused = []
+
+    def rule(request):
+        if (request.method, request.node) == ("DELETE", 2) and request.is_shard and not refused:
+            refused.append(request)
+            return faults.error(403)
+        return FULL if request.method == "PUT" and not refused else None
+
+    site.proxy.rule = rule
+    site.store.rm("a", purge=True)
+    assert refused
+    assert len(names_of(site, "a")) == site.n
