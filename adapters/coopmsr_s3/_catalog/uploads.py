@@ -87,18 +87,20 @@ def _safe_commits(roster: Roster, listing: KeyListing) -> list[list[ListedName]]
 def _replaced(
     roster: Roster, listing: KeyListing, uploads: Mapping[Name, UploadId], etag: str | None
 ) -> set[UploadId]:
-    """Those whose manifest, on however few nodes, is under another write that counts."""
-    if not (uploads and (current := current_copies(roster, listing))):
+    """Those whose manifest, on however few nodes, is under another write that counts or did."""
+    if not uploads:
         return set()
-    name = current[0].name
-    older = {upload for other, upload in uploads.items() if other.id < name.id}
-    if not (older and may_have_parts(name)):
-        return older
-    if name in uploads:
-        return older - {uploads[name]}
-    if manifest := read_commit(roster, current).manifest:
-        return older - {manifest.upload}
-    return set() if may_have_parts(name, etag) else older  # It may be the upload's own.
+    replaced: set[UploadId] = set()
+    for copies in filter(None, [current_copies(roster, listing), *_safe_commits(roster, listing)]):
+        name = copies[0].name
+        older = {upload for other, upload in uploads.items() if other.id < name.id} - replaced
+        if name in uploads or not (older and may_have_parts(name)):
+            replaced |= older - {uploads.get(name)}
+        elif manifest := read_commit(roster, copies).manifest:
+            replaced |= older - {manifest.upload}
+        elif not may_have_parts(name, etag):  # Otherwise it may be the upload's own.
+            replaced |= older
+    return replaced
 
 
 def _read_uploads(

@@ -172,3 +172,16 @@ def test_a_completion_ranks_below_a_write_that_its_slow_listing_missed(site):
         released.set()
     slow.result()
     assert site.get("a", site.direct()) == b"new"
+
+
+def test_a_failed_completion_with_other_parts_does_not_revive_a_replaced_one(site):
+    upload = site.store.begin_upload("a")
+    parts = [upload.put_part(number, BytesIO(b"part")) for number in (1, 2)]
+    for some in (parts[:1], parts):
+        site.put("a", b"new", site.direct())
+        site.proxy.fail(FORBIDDEN, range(1, site.n), is_commit)
+        with pytest.raises(UnavailableError):
+            upload.complete(some)
+    site.proxy.clear()
+    with pytest.raises(NotFoundError):
+        upload.complete(parts[:1])

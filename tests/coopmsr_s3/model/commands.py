@@ -299,8 +299,12 @@ class Commands(Stage):
             write.commits = sorted(held or same, key=lambda commit: commit.name.id)[-1:]
         self.world.acknowledged.update(commit.path for commit in write.commits)
         # Time alone orders a failed write whose traces are all on nodes that are down or emptied.
-        for other in self.registers[key].live:
-            if not other.acknowledged and self.truth.outranks_unseen(other, write):
+        # So it does what a purge has left on those alone.
+        live = self.registers[key].live
+        for other in self.registers[key].writes:
+            has_failed = other in live and not other.acknowledged
+            was_purged = not self.world.purged.isdisjoint(other.commits)
+            if (has_failed or was_purged) and self.truth.outranks_unseen(other, write):
                 other.ended = max(other.ended, write.began)
         write.acknowledged, write.ended = True, min(write.ended, self.world.now)
 

@@ -215,7 +215,8 @@ class _Dice:
     @scene(1)
     def purge_several_versions(self):
         """The nodes are full, and do not all have the same."""
-        steps = [("down", *self.one((), (0,), (-1,))), *self.write(A, []), ("down",)]
+        steps = [("down",), *self.one([], [("rm", A), ("put", A, self.size())])]
+        steps += [("down", *self.one((), (0,), (-1,))), *self.write(A, []), ("down",)]
         steps += self.one([], self.write(A, [("commit", 1, DIE)]))
         trouble = *self.moment("delete"), self.one(self.flake(), self.flake(), DIE)
         return [*steps, ("fill", *range(self.n)), ("purge", A, [trouble]), ("fill",), self.outage()]

@@ -90,6 +90,37 @@ FINDINGS = {
             ("down", 0),
         ],
     ),
+    "an old tombstone does not make what a purge has left look failed": (
+        (2, 2),
+        [
+            *[("rm", A), ("put", A, 0), ("upload", A, (1, 1)), ("complete", A)],
+            *[("fill", *range(4)), ("purge", A, [("delete", 4, ("down", 0))])],
+        ],
+    ),
+    "a purge sees an upload that began while it listed": (
+        (2, 3),
+        [
+            *[("purge", A, [("list", 10, PAUSE)]), ("upload", A, (1,))],
+            *[("complete", A, 0, [("commit", 1, DIE)]), ("fill", *range(5)), ("purge", A)],
+            *[("fill",), ("put", A, 1), ("complete", A)],
+        ],
+    ),
+    "gc sees an upload that began while it listed": (
+        (2, 2),
+        [
+            *[("upload", A, (1,)), ("abort", A), ("gc", 0, [("list", 37, PAUSE)])],
+            *[("upload", A, (1,)), ("complete", A, 0, [("commit", 1, DIE)]), ("put", A, 1)],
+            *[RESUME, ("complete", A)],
+        ],
+    ),
+    "only time orders a write and what a failed purge left on a node that is down": (
+        (2, 3, 300),
+        [
+            *[("upload", B, (4096, 0)), ("complete", B, -300), ("fill", *range(5))],
+            *[("purge", B, [("delete", 9, DIE)]), ("fill",), ("down", 4)],
+            *[("upload", B, (1,)), ("complete", B)],
+        ],
+    ),
     "nodes that cannot read their labels prove no failure": (
         (2, 2),
         [

@@ -96,6 +96,7 @@ class World:
         self.commits = {}
         self.acknowledged = set()
         self.taken_by_gc = set()
+        self.purged = set()
         self._collected = set()
         self.process = Process()
         self.random = random.Random(0)
@@ -132,6 +133,8 @@ class World:
         self._collected.add(old)
         if self.process.is_upkeep:
             self.taken_by_gc.add(old)
+            if self.process.writes:
+                self.purged.add(old)
 
     @contextmanager
     def installed(self):

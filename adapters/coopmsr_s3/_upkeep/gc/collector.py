@@ -61,12 +61,12 @@ class GarbageCollector:
         for outcome in map_ahead(self._collect_if_need_be, listings, _KEYS_AT_ONCE):
             is_there = True
             report.deleted += len(outcome.deleted)
-            report.bytes_deleted += size_of(outcome.deleted)
+            report.bytes_deleted += _size_of(outcome.deleted)
             report.kept += len(outcome.kept)
-            report.bytes_kept += size_of(outcome.kept)
+            report.bytes_kept += _size_of(outcome.kept)
             progress(1)
         roster.require(len(roster.nodes), "gc")
-        self.deleter.require_success("gc", report.bytes_deleted)
+        self.deleter.require_success("gc")
         if not is_there:
             roster.log.add(Problem("unavailable", NO_STORE))
         return report
@@ -133,5 +133,5 @@ class GarbageCollector:
         return deleted, marks
 
 
-def size_of(entries: list[ListedName]) -> int:
+def _size_of(entries: list[ListedName]) -> int:
     return sum(entry.listed.size for entry in entries)

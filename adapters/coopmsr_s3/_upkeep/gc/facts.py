@@ -21,7 +21,8 @@ def list_whole(roster: Roster, key: str, *, with_uploads: bool = True) -> WholeL
 
     An upload is begun before its parts are sent. The write that completes it leaves a trace, looks
     whether it is open, commits, and removes the trace. So this order of listings cannot take an
-    open upload for an ended one, or find it ended and miss that write.
+    open upload for an ended one, or find it ended and miss that write. The last shows an upload
+    that was begun and committed meanwhile.
     """
 
     def list_trees(*trees: str) -> WholeListing:
@@ -29,11 +30,12 @@ def list_whole(roster: Roster, key: str, *, with_uploads: bool = True) -> WholeL
 
     if not with_uploads:
         listing = list_trees(*BOTH_TREES)
-        if not any(may_have_parts(entry.name) for entry in listing.entries):
+        if not _may_have_parts(listing):
             return listing
     earlier = [entry for tree in (PARTS, UPLOADS, SHARDS) for entry in list_trees(tree).entries]
     last = list_trees(*BOTH_TREES)
-    latest = {(entry.name, entry.node): entry for entry in earlier + last.entries}
+    later = list_trees(UPLOADS).entries if _may_have_parts(last) else []
+    latest = {(entry.name, entry.node): entry for entry in earlier + last.entries + later}
     return replace(last, entries=list(latest.values()), trees=TREES)
 
 
@@ -73,6 +75,10 @@ def read_facts(
     replaces_any = listing.versions[0] < version  # Only then is it worth reading every index.
     is_sound = replaces_any and _is_sound(roster, listing, version, full_nodes)
     return replace(facts, current=version, is_sound=is_sound)
+
+
+def _may_have_parts(listing: WholeListing) -> bool:
+    return any(may_have_parts(entry.name) for entry in listing.entries)
 
 
 def _count_parts(roster: Roster, copies: list[ListedName]) -> int:

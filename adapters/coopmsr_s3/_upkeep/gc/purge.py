@@ -5,7 +5,14 @@ from contextlib import suppress
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.current import current_copies
-from coopmsr_s3._catalog.listings import MARKS, TRACES, KeyListing, ListedName, WholeListing
+from coopmsr_s3._catalog.listings import (
+    COMMITS,
+    MARKS,
+    TRACES,
+    KeyListing,
+    ListedName,
+    WholeListing,
+)
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.uploads import by_upload, is_open, may_be_repeated, read_parts, unended
 from coopmsr_s3._errors import UnavailableError
@@ -14,7 +21,7 @@ from coopmsr_s3._format.names import PARTS, Kind
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.writing import write_tombstone
 from coopmsr_s3._reports import Problem, ProblemLog
-from coopmsr_s3._upkeep.gc.collector import GarbageCollector, require_whole_store, size_of
+from coopmsr_s3._upkeep.gc.collector import GarbageCollector, require_whole_store
 from coopmsr_s3._upkeep.gc.deleting import Deleter
 from coopmsr_s3._upkeep.gc.facts import list_whole
 from coopmsr_s3._upkeep.gc.plan import Policy, uploads_to_end
@@ -37,16 +44,14 @@ def purge_key(roster: Roster, key: str) -> None:
     listing = list_whole(roster, key)
     if not (listing.commits or takes_room(listing)):
         raise not_found(roster, key)
-    collector, freed = GarbageCollector(roster, _AT_ONCE), 0
+    collector = GarbageCollector(roster, _AT_ONCE)
     if not (is_removed := _try_to_remove(roster, listing)):
-        freed = _make_room(roster, collector.deleter, listing)
+        _make_room(roster, collector.deleter, listing)
         is_removed = _try_to_remove(roster, listing)
-    if is_removed:
-        outcome = collector.collect(key)
-        collector.deleter.require_success(_ACTION, freed + size_of(outcome.deleted))
-        _warn_of_what_stays(roster, key, outcome.kept)
-    else:
-        collector.deleter.require_success(_ACTION, freed)
+    kept = collector.collect(key).kept if is_removed else []
+    collector.deleter.require_success(_ACTION)
+    _warn_of_what_stays(roster, key, kept)
+    if not is_removed:
         left = list_whole(roster, key, with_uploads=False).entries
         if any(entry.name.kind is Kind.MANIFEST for entry in left):
             raise UnavailableError(f"the nodes are full, and some keep a manifest of {key!r}")
@@ -75,41 +80,40 @@ def _warn_of_what_stays(roster: Roster, key: str, kept: list[ListedName]) -> Non
         roster.log.add(Problem("warning", text, key))
 
 
-def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> int:
+def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> None:
     """With no tombstone to hide them, the manifests go before the shards, so that the key is whole
-    until it is gone. Their uploads end first. Return the bytes freed.
+    until it is gone. Their uploads end first.
     """
     current, parts = current_copies(roster, listing), read_parts(roster, listing)
     named = (part for v, held in parts.items() if not listing.is_void(v) for part in held or ())
     ending = uploads_to_end(listing, _AT_ONCE, {part.upload for part in named})
-    deleted = deleter.delete([entry for begun in ending.values() for entry in begun])
-    listing = _without_closed_records(listing.after(deleted))
+    ended = deleter.unlist([entry for begun in ending.values() for entry in begun])
+    listing = _without_closed_records(listing.after(ended))
     if any(may_be_repeated(listing, version, held) for version, held in parts.items()):
-        deleter.require_success(_ACTION, size_of(deleted))
+        deleter.require_success(_ACTION)
         raise UnavailableError(
             f"the nodes are full, and a version of {listing.key!r} may belong to an upload that "
             "has not ended. `coopmsr gc --keep-uploads 0` ends every upload"
         )
-    deleted += _delete_manifests(deleter, listing, current)
-    return size_of(deleted + deleter.delete(_shards(listing)))
+    _delete_commits(deleter, listing, current[0].name.id if current else "")
+    deleter.delete(_shards(listing))
 
 
-def _delete_manifests(
-    deleter: Deleter, listing: WholeListing, current: list[ListedName]
-) -> list[ListedName]:
+def _delete_commits(deleter: Deleter, listing: WholeListing, current: str) -> None:
     """One version at a time, oldest first and the current one last, so that none is uncovered. A
     node that keeps one must keep the later ones. If it lacks one, every node must.
+
+    Replaced tombstones go too. A node that showed only those would make a later write look failed.
     """
-    last = {entry.name.id for entry in current}
-    versions = sorted(listing.versions, key=lambda version: version in last)
-    deleted: list[ListedName] = []
     keepers: set[int] = set()
-    for copies in filter(None, (listing.of(version, Kind.MANIFEST) for version in versions)):
+    for version in sorted(listing.versions, key=lambda version: version == current):
+        copies = listing.of(version, *COMMITS if version < current else [Kind.MANIFEST])
+        if not copies:
+            continue
         if not keepers <= {entry.node for entry in copies}:
-            break
-        deleted += (gone := deleter.delete([e for e in copies if e.node not in keepers]))
+            return
+        gone = deleter.unlist([entry for entry in copies if entry.node not in keepers])
         keepers = {entry.node for entry in copies if entry not in gone}
-    return deleted
 
 
 def _without_closed_records(listing: WholeListing) -> WholeListing:

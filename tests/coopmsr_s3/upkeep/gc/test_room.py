@@ -172,3 +172,20 @@ def test_a_purge_that_makes_good_a_failed_deletion_succeeds(site, stored):
     site.store.rm("a", purge=True)
     assert refused
     assert len(names_of(site, "a")) == site.n
+
+
+def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
+    site = new_site(bucket="versioned")
+    versioning = {"Status": "Enabled"}
+    site.client.put_bucket_versioning(Bucket=site.bucket, VersioningConfiguration=versioning)
+    site.put("a", b"old")
+    site.put_in_parts("a", b"new")
+
+    def rule(request):
+        if request.node == 0 and "versions" in request.target.partition("?")[2]:
+            return faults.error(403, "AccessDenied")
+        return FULL if request.method == "PUT" else None
+
+    site.proxy.rule = rule
+    assert any("hidden" in p.message for p in site.store.rm("a", purge=True).problems)
+    assert names_of(site, "a") == []
