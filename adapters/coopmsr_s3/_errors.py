@@ -76,7 +76,3 @@ class Unreadable(NodeFailure):
 
 class Retained(StoreError):
     """One node keeps an object's bytes, because of a lock or a permission."""
-
-
-class Hidden(Retained):
-    """It keeps them as an old version, and no longer lists the object."""

@@ -53,8 +53,13 @@ def get(
         try:
             current = find_current(roster, listing, unreadable)
             return copy_out(roster, key, current, destination, select, progress)
-        except (DataLostError, UnavailableError):
-            if current and current.unacknowledged and destination.rewind():
+        except (DataLostError, UnavailableError) as error:
+            if current and current.unacknowledged:
+                if not destination.rewind():
+                    raise UnavailableError(
+                        f"a write of {key!r} that failed cannot be read to its end, and a stream "
+                        "cannot be taken back. Get it to a file, or run `coopmsr repair --deep`"
+                    ) from error
                 unreadable.add(current.name.id)
                 continue
             tried = current.copies if current else next(iter(listing.commits), None)

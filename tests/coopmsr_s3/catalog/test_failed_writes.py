@@ -109,3 +109,19 @@ def test_old_backups_do_not_make_a_write_look_failed(site):
     site.proxy.fail(FORBIDDEN, nodes=[6])
     with pytest.raises(UnavailableError):
         site.get("file")
+
+
+def test_a_stream_that_has_had_some_of_a_failed_write_says_what_to_do(site, tmp_path):
+    site.put("file", OLD)
+    site.proxy.fail(FORBIDDEN, range(1, 7), lambda r: r.writes and ".manifest" in r.name)
+    with pytest.raises(UnavailableError, match="may or may not"):
+        site.put("file", content(140_000))
+    site.proxy.clear()
+    for node in range(4):
+        site.spoil(node, site.shard("file", 1, node))
+    with pytest.raises(UnavailableError, match="Get it to a file, or run `coopmsr repair --deep`"):
+        site.get("file")
+    site.store.get("file", tmp_path / "file")
+    assert (tmp_path / "file").read_bytes() == OLD
+    site.store.repair(deep=True)
+    assert_stays(site, OLD)

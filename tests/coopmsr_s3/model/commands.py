@@ -210,7 +210,17 @@ class Commands(Stage):
             self.store.get(key, buffer := io.BytesIO(), version=version)
         except NotFoundError:
             return None
+        except UnavailableError as error:
+            if "a stream cannot be taken back" not in str(error):
+                raise
+            assert buffer.tell(), "a read fails as it may not, with nothing to take back"
+            return self._read_to_a_file(key)
         return buffer.getvalue()
+
+    def _read_to_a_file(self, key):
+        with tempfile.TemporaryDirectory() as folder, suppress(NotFoundError):
+            self.store.get(key, path := Path(folder, "file"))
+            return path.read_bytes()
 
     def _new_value(self, size, padded=False):
         """Unless it is empty or `padded`, no other value has its length."""

@@ -121,6 +121,10 @@ FINDINGS = {
             *[("upload", B, (1,)), ("complete", B)],
         ],
     ),
+    "a file is written afresh when a later stripe of a failed write has rotted": (
+        (2, 2),
+        [("down", 0), ("put", A, 4096, 0, [("commit", 1, DIE)]), ("rot", (1, 2, 3), 0, "flipped")],
+    ),
     "nodes that cannot read their labels prove no failure": (
         (2, 2),
         [

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Mapping
 from contextlib import suppress
 
-from coopmsr_s3._errors import Hidden, Retained
+from coopmsr_s3._errors import Retained
 from coopmsr_s3._node.bucket import AttemptFailed, Watch
 from coopmsr_s3._node.s3 import answers
 from coopmsr_s3._node.s3.client import Client
@@ -41,7 +41,7 @@ class VersionDeleter:
         if self._keeps_versions or response.headers.get("x-amz-delete-marker") == "true":
             self._keeps_versions = True
             if not self._delete_versions(path, watch):
-                raise Hidden(
+                raise Retained(
                     "keeps versions and will not list them, so what is deleted only gets hidden. "
                     "Allow s3:ListBucketVersions, or expire old versions with a lifecycle rule"
                 )
