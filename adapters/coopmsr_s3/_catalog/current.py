@@ -7,6 +7,7 @@ from coopmsr_s3._catalog.contents import has_its_shards, manifest_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import (
     BOTH_TREES,
+    COMMITS,
     KeyListing,
     ListedName,
     list_key,
@@ -130,11 +131,12 @@ def current_copies(roster: Roster, listing: KeyListing) -> list[ListedName]:
 
 
 def is_superseded(roster: Roster, name: Name) -> bool:
-    """Whether the key has moved on, so that gc may be why this version's shards are gone."""
+    """Whether the key has moved on, so that gc or a purge may be why its shards are gone."""
     listing = look_up(roster, name.key)
     copies = current_copies(roster, listing)
     newer = bool(copies) and copies[0].name.id > name.id
-    return newer or listing.is_void(name.id)
+    is_purged = len(listing.answered) == len(roster.nodes) and not listing.of(name.id, *COMMITS)
+    return newer or is_purged or listing.is_void(name.id)
 
 
 def _find_flaw(

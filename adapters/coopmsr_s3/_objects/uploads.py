@@ -133,7 +133,7 @@ class Upload:
             record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
             merged = check_metadata({**record.metadata, **(metadata or {})})
-            # However late the listing arrives, a write that it missed must rank above this one.
+            # Taken first, so that a listing that comes late does not lift it over a later write.
             asked = agreed_time(roster.nodes)
             listing = commits.list_for_writing(roster, self.key)
             if self._id in spent(roster, listing, multipart_etag([part.etag for part in parts])):

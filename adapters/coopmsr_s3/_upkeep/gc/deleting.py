@@ -2,10 +2,10 @@
 
 import threading
 
-from coopmsr_s3._catalog.listings import TRACES, ListedName
+from coopmsr_s3._catalog.listings import TRACES, ListedName, look_up
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
-from coopmsr_s3._errors import Hidden, NodeFailure, Retained, UnavailableError
-from coopmsr_s3._format.names import Name
+from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
+from coopmsr_s3._format.names import MANIFESTS, UPLOADS, Name
 from coopmsr_s3._reports import Problem
 
 
@@ -30,8 +30,14 @@ class Deleter:
         return self._delete_at_once(traces) + self._delete_at_once(records)
 
     def unlist(self, entries: list[ListedName]) -> list[ListedName]:
-        """Delete, and return those that are no longer listed, even if a node keeps their bytes."""
-        return self._delete_at_once(entries, hiding_will_do=True)
+        """Delete commits or records of one key, and return those that are no longer listed. Where
+        a node keeps the bytes, only a listing can tell.
+        """
+        if len(self.delete(entries)) == len(entries):
+            return entries
+        listing = look_up(self._roster, entries[0].name.key, (MANIFESTS, UPLOADS))
+        listed = {(entry.name, entry.node) for entry in listing.entries}
+        return [e for e in entries if e.node in listing.answered and (e.name, e.node) not in listed]
 
     def require_success(self, action: str) -> None:
         if self._failures:
@@ -42,24 +48,20 @@ class Deleter:
                 f"{name_nodes(by_node)}. Node {index} {failure}"
             )
 
-    def _delete_at_once(
-        self, entries: list[ListedName], *, hiding_will_do: bool = False
-    ) -> list[ListedName]:
-        log, gone = self._roster.log, []
+    def _delete_at_once(self, entries: list[ListedName]) -> list[ListedName]:
+        log, freed = self._roster.log, []
         nodes = [self._roster.nodes[entry.node] for entry in entries]
         deletions = [n.pool.submit(n.delete, e.name) for n, e in zip(nodes, entries, strict=True)]
         for entry, node, deletion in zip(entries, nodes, deletions, strict=True):
             try:
                 deletion.result()
-                gone.append(entry)
+                freed.append(entry)
                 with self._counting:
                     self._freed += entry.listed.size
                 self._failures.pop((node.index, entry.name), None)
             except Retained as why:
                 log.add(Problem("warning", f"{node} {why}", nodes=(node.index,)))
-                if hiding_will_do and isinstance(why, Hidden):
-                    gone.append(entry)
             except NodeFailure as failure:
                 self._failures[node.index, entry.name] = failure.copy()
                 log.add(unreachable(node, failure))
-        return gone
+        return freed

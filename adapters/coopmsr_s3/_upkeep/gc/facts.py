@@ -34,8 +34,9 @@ def list_whole(roster: Roster, key: str, *, with_uploads: bool = True) -> WholeL
             return listing
     earlier = [entry for tree in (PARTS, UPLOADS, SHARDS) for entry in list_trees(tree).entries]
     last = list_trees(*BOTH_TREES)
-    later = list_trees(UPLOADS).entries if _may_have_parts(last) else []
-    latest = {(entry.name, entry.node): entry for entry in earlier + last.entries + later}
+    latest = {(entry.name, entry.node): entry for entry in earlier + last.entries}
+    for entry in list_trees(UPLOADS).entries if _may_have_parts(last) else ():
+        latest.setdefault((entry.name, entry.node), entry)  # Ages are as of `last`.
     return replace(last, entries=list(latest.values()), trees=TREES)
 
 

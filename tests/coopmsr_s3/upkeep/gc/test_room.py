@@ -1,6 +1,8 @@
 """With too many nodes full for any write, an operator can still make room."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from hashlib import md5
 
 import pytest
@@ -174,12 +176,13 @@ def test_a_purge_that_makes_good_a_failed_deletion_succeeds(site, stored):
     assert len(names_of(site, "a")) == site.n
 
 
-def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
-    site = new_site(bucket="versioned")
+def keep_versions(site):
     versioning = {"Status": "Enabled"}
     site.client.put_bucket_versioning(Bucket=site.bucket, VersioningConfiguration=versioning)
-    site.put("a", b"old")
-    site.put_in_parts("a", b"new")
+
+
+def fill_and_refuse_to_list_versions(site):
+    """Node 0 then only hides what it deletes."""
 
     def rule(request):
         if request.node == 0 and "versions" in request.target.partition("?")[2]:
@@ -187,5 +190,41 @@ def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
         return FULL if request.method == "PUT" else None
 
     site.proxy.rule = rule
+
+
+def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
+    keep_versions(site := new_site(bucket="versioned"))
+    site.put("a", b"old")
+    site.put_in_parts("a", b"new")
+    fill_and_refuse_to_list_versions(site)
     assert any("hidden" in p.message for p in site.store.rm("a", purge=True).problems)
     assert names_of(site, "a") == []
+
+
+def test_a_version_that_stays_listed_under_a_delete_marker_is_not_uncovered(new_site):
+    """SeaweedFS goes on listing what it stored before it kept versions."""
+    site = new_site(bucket="versioned-later")
+    site.put("a", b"old")
+    keep_versions(site)
+    site.put("a", b"newer")
+    fill_and_refuse_to_list_versions(site)
+    with pytest.raises(UnavailableError, match="keep a manifest"):
+        site.store.rm("a", purge=True)
+    assert [info.size for info in site.store.ls()] == [5]
+
+
+@pytest.mark.parametrize("command", ["get", "check"])
+def test_a_read_that_a_purge_overtakes_reports_no_loss(site, command):
+    site.put("a", DATA)
+    gate, reader = faults.Gate(), site.open()
+    site.proxy.rule = lambda r: gate if r.reads_shard else r.method == "PUT" and FULL
+    read = partial(site.get, "a", reader) if command == "get" else partial(reader.check, deep=True)
+    with ThreadPoolExecutor() as pool:
+        reading = pool.submit(read)
+        gate.wait()
+        site.store.rm("a", purge=True)
+        gate.open()
+    if command == "get":
+        assert isinstance(reading.exception(), NotFoundError)
+    else:
+        assert reading.result().health == "healthy"

@@ -112,6 +112,7 @@ def test_gc_clears_the_way_for_such_a_purge(site):
     complete_on_one_node(site)
     fill(site, lambda r: r.method == "GET" and ".manifest" in r.name)
     site.store.gc(keep_uploads=0)
+    assert list(site.store.uploads()) == []
     site.store.rm("a", purge=True)
     assert [site.names(node, "parts/") for node in range(site.n)] == [[]] * site.n
 
