@@ -135,8 +135,15 @@ def is_superseded(roster: Roster, name: Name) -> bool:
     listing = look_up(roster, name.key)
     copies = current_copies(roster, listing)
     newer = bool(copies) and copies[0].name.id > name.id
-    is_purged = len(listing.answered) == len(roster.nodes) and not listing.of(name.id, *COMMITS)
-    return newer or is_purged or listing.is_void(name.id)
+    return newer or listing.is_void(name.id) or _is_purged(roster, listing, name)
+
+
+def _is_purged(roster: Roster, listing: KeyListing, name: Name) -> bool:
+    """A node that was emptied meanwhile lists nothing either, but has lost its label too."""
+    if listing.of(name.id, *COMMITS):
+        return False
+    labels = roster.on_each(read_label, listing.answered)
+    return sum(map(bool, labels.values())) >= roster.config.write_quorum
 
 
 def _find_flaw(

@@ -58,7 +58,8 @@ def get(
                 if not destination.rewind():
                     raise UnavailableError(
                         f"a write of {key!r} that failed cannot be read to its end, and a stream "
-                        "cannot be taken back. Get it to a file, or run `coopmsr repair --deep`"
+                        "cannot be taken back. Get it to a file. `coopmsr repair --deep` cancels "
+                        "that write, once the nodes all answer and have room"
                     ) from error
                 unreadable.add(current.name.id)
                 continue

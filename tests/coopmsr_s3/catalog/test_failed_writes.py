@@ -119,7 +119,7 @@ def test_a_stream_that_has_had_some_of_a_failed_write_says_what_to_do(site, tmp_
     site.proxy.clear()
     for node in range(4):
         site.spoil(node, site.shard("file", 1, node))
-    with pytest.raises(UnavailableError, match="Get it to a file, or run `coopmsr repair --deep`"):
+    with pytest.raises(UnavailableError, match=r"Get it to a file\. `coopmsr repair --deep`"):
         site.get("file")
     site.store.get("file", tmp_path / "file")
     assert (tmp_path / "file").read_bytes() == OLD

@@ -223,8 +223,21 @@ def test_a_read_that_a_purge_overtakes_reports_no_loss(site, command):
         reading = pool.submit(read)
         gate.wait()
         site.store.rm("a", purge=True)
+        site.proxy.fail(faults.error(500), [6])
         gate.open()
     if command == "get":
         assert isinstance(reading.exception(), NotFoundError)
     else:
-        assert reading.result().health == "healthy"
+        assert reading.result().unrecoverable == 0
+
+
+def test_nodes_that_are_emptied_during_a_check_are_not_taken_for_a_purge(site):
+    site.put("a", DATA)
+    gate = faults.Gate()
+    site.proxy.fail(gate, when=lambda request: request.reads_shard)
+    with ThreadPoolExecutor() as pool:
+        checking = pool.submit(site.store.check, deep=True)
+        gate.wait()
+        site.empty(*range(site.n))
+        gate.open()
+    assert checking.result().unrecoverable == 1
