@@ -6,14 +6,15 @@ Swift still decides whether to serve the archive, and which. The filter only rea
 import errno
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from eventlet import tpool
 from swift.common.swob import HTTPBadRequest, HTTPRequestedRangeNotSatisfiable
 from swift.common.utils import close_if_possible, get_logger
 
 from coopmsr_swift._pattern import HEADER, Pattern, PatternError, Range
 from coopmsr_swift._sparse_read import batches, is_dense, read_batch
+from coopmsr_swift._thread import in_own_thread
 
 Environ = dict[str, Any]
 Headers = list[tuple[str, str]]
@@ -92,7 +93,7 @@ class _Symbols:
     def __iter__(self) -> Iterator[bytes]:
         for batch in batches(self._pattern.ranges()):
             try:
-                yield tpool.execute(self._read, batch)
+                yield in_own_thread(partial(self._read, batch))
             except OSError as error:
                 self._logger.error("Unable to read %s: %s", self._reader._fp.name, error)
                 if error.errno == errno.EIO:  # as Swift does

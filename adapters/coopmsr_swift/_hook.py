@@ -28,17 +28,23 @@ def enable() -> None:
     except OSError as error:
         raise _cannot("write", path, error) from None
 
-    # From the root, so that nothing in the current directory stands in for what is installed.
-    command = [sys.executable, "-c", _PROBE]
-    probe = subprocess.run(command, cwd="/", capture_output=True, text=True, errors="replace")
-    if probe.returncode != 0:
+    if cause := probe():
         if not existed:
             disable()
-        cause = (probe.stderr.strip().splitlines() or [f"exit status {probe.returncode}"])[-1]
         raise HookError(
             f"{sys.executable} cannot use coop_msr: {cause}\n"
             "Install 'coopmsr[pyeclib]' in the environment that runs Swift, and run this there."
         )
+
+
+def probe() -> str | None:
+    """Why a fresh interpreter cannot build our driver, if it cannot."""
+    # From the root, so that nothing in the current directory stands in for what is installed.
+    command = [sys.executable, "-c", _PROBE]
+    result = subprocess.run(command, cwd="/", capture_output=True, text=True, errors="replace")
+    if result.returncode == 0:
+        return None
+    return (result.stderr.strip().splitlines() or [f"exit status {result.returncode}"])[-1]
 
 
 def disable() -> bool:

@@ -19,6 +19,7 @@ _OVERRIDDEN = {
     f"{_RECONSTRUCTOR}.reconstruct_fa": "self job node df",
     f"{_RECONSTRUCTOR}._make_fragment_requests": "self job node df buckets error_responses",
     f"{_SENDER}.send_put": "self connection url_path df durable",
+    f"{_SENDER}.send_post": "self connection url_path df",
 }
 
 # What we call must start with these, and may have more that are optional.
@@ -30,14 +31,16 @@ _CALLED = {
     "swift.common.bufferedhttp:BufferedHTTPConnection.getexpect": "self",
     "swift.common.request_helpers:is_sys_or_user_meta": "server_type key",
     "swift.obj.diskfile:ECDiskFile.get_datafile_metadata": "self",
+    "swift.obj.diskfile:ECDiskFile.get_metafile_metadata": "self",
     f"{_RECONSTRUCTOR}._iter_nodes_for_frag": "self policy partition node",
-    f"{_SENDER}.send_subrequest": "self connection method url_path headers df",
 }
 
 # Names that Swift's code must still use. Otherwise our overrides would never run, or would look
 # for a key or attribute that is gone.
 _USED = {
-    f"{_RECONSTRUCTOR}.__init__": "conn_timeout node_timeout http_timeout headers",
+    f"{_RECONSTRUCTOR}.__init__": (
+        "conn_timeout node_timeout http_timeout headers request_node_count"
+    ),
     f"{_RECONSTRUCTOR}._sync": "ssync_sender",
     f"{_RECONSTRUCTOR}._get_part_jobs": "reconstruct_fa sync_diskfile_builder local_dev",
     f"{_RECONSTRUCTOR}.reconstruct_fa": "_make_fragment_requests backend_index policy partition",
@@ -45,8 +48,8 @@ _USED = {
     f"{_RECONSTRUCTOR}._handle_fragment_response": (
         "etag X-Object-Sysmeta-Ec-Etag X-Object-Sysmeta-Ec-Frag-Index X-Backend-Data-Timestamp"
     ),
-    f"{_SENDER}.updates": "sync_diskfile_builder send_put DiskFileError",
-    # Our PUTs stand in for the ones that it makes.
+    f"{_SENDER}.updates": "sync_diskfile_builder send_put send_post DiskFileError",
+    # Our requests take the place of those that it makes.
     "swift.obj.ssync_receiver:Receiver.updates": (
         "X-Backend-Replication X-Backend-Replication-Headers X-Backend-Ssync-Frag-Index"
     ),
@@ -55,8 +58,13 @@ _USED = {
 
 _PRESENT = (
     "swift.common.exceptions:ConnectionTimeout",
+    "swift.common.exceptions:MessageTimeout",
+    "swift.common.exceptions:ReplicationException",
     "swift.common.swob:MAX_RANGES",
     "swift.common.utils:Timestamp",
+    "swift.obj.diskfile:ECDiskFile.data_timestamp",
+    "swift.obj.diskfile:ECDiskFile.timestamp",
+    "swift.obj.reconstructor:ObjectReconstructor.run_once",
     "eventlet:GreenPile",
 )
 

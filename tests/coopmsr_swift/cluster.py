@@ -7,8 +7,10 @@ import configparser
 import contextlib
 import getpass
 import http.client
+import json
 import os
 import pickle
+import re
 import shutil
 import socket
 import subprocess
@@ -28,6 +30,7 @@ POLICY = "defaults"  # coop_msr at 8+4, in segments of Swift's default size
 STOCK = "swift.obj.reconstructor"
 OURS = "coopmsr_swift._reconstructor"
 DEVICES = [f"d{number}" for number in range(14)]
+_RECONSTRUCTOR = "object-reconstructor"
 
 # Swift's modules stay out of the test process, where they would patch logging and http.client.
 _BUILD_RINGS = """
@@ -78,15 +81,8 @@ class Archive:
         # The whole partition goes, since its hashes.pkl would hide a missing file.
         shutil.rmtree(self.partition)
 
-    @contextlib.contextmanager
     def unmounted(self):
-        device = self.path.parents[4]
-        hidden = device.with_name(f"hidden-{device.name}")
-        device.rename(hidden)
-        try:
-            yield
-        finally:
-            hidden.rename(device)
+        return unmounted(self.path.parents[4])
 
     def flip(self, offset):
         with self.path.open("r+b") as file:
@@ -94,10 +90,26 @@ class Archive:
             file.write(bytes([self.content[offset] ^ 0x10]))
 
     def metadata(self):
-        return pickle.loads(os.getxattr(self.path, "user.swift.metadata"))
+        return stored_metadata(self.path)
 
     def is_intact(self):
         return self.path.exists() and self.path.read_bytes() == self.content
+
+
+@contextlib.contextmanager
+def unmounted(device):
+    hidden = device.with_name(f"hidden-{device.name}")
+    device.rename(hidden)
+    try:
+        yield
+    finally:
+        hidden.rename(device)
+
+
+def stored_metadata(path):
+    """What Swift keeps with a `.data`, `.meta` or `.ts` file."""
+    names = [name for name in os.listxattr(path) if re.fullmatch(r"user.swift.metadata\d*", name)]
+    return pickle.loads(b"".join(os.getxattr(path, name) for name in sorted(names)))
 
 
 def partner_device(archives, index, others=()):
@@ -125,9 +137,10 @@ class Run:
 class Cluster:
     """Serves the policies of config/swift.conf, `POLICY` and `policies`, in containers so named."""
 
-    def __init__(self, directory, policies=None, object_server_options=None):
+    def __init__(self, directory, policies=None, object_server_options=None, devices=DEVICES):
         self.directory = Path(directory)
         self.devices = self.directory / "devices"
+        self.device_names = devices
         self._extra_policies = {POLICY: ec_policy(8, 4)} | (policies or {})
         self._object_server_options = object_server_options or {}
         self.servers = {}
@@ -160,6 +173,12 @@ class Cluster:
         archives = [Archive(file, file.read_bytes()) for file in set(self.data_files()) - before]
         return sorted(archives, key=lambda archive: (archive.index, archive.device))
 
+    def wait_until_idle(self):
+        """The proxy answers at a quorum. It is done when it has no connection to a node left."""
+        # Linux's table of sockets has the remote address in its third column, and 01 is "open".
+        open_to_nodes = re.compile(rf":\w{{4}} \w+:{self._ports['object']:04X} 01 ")
+        wait_for(lambda: not open_to_nodes.search(Path("/proc/net/tcp").read_text()), "the proxy")
+
     def connect(self, archive, method="GET", headers=None, name="object", server="object"):
         """Ask an object server directly for an archive of an object in `POLICY`."""
         connection = http.client.HTTPConnection("127.0.0.1", self._ports[server], timeout=120)
@@ -176,7 +195,7 @@ class Cluster:
 
     def wipe(self):
         """Remove every object, and forget faults, counts and logs."""
-        for device in DEVICES:
+        for device in self.device_names:
             (self.devices / device).mkdir(exist_ok=True)
             for pattern in ("objects*", "quarantined"):
                 for directory in (self.devices / device).glob(pattern):
@@ -187,8 +206,29 @@ class Cluster:
     def reconstruct(self, module, devices=(), **options):
         """Run one pass of a reconstructor. Its traffic goes through `link`."""
         flags = ["--devices", ",".join(devices)] if devices else []
-        options = {"conn_timeout": 30, "node_timeout": 60, "bind_port": self.link.port} | options
-        return self._run_once(module, "object-reconstructor", options, flags)
+        return self._run_once(module, _RECONSTRUCTOR, self._patiently(options), flags)
+
+    @contextlib.contextmanager
+    def reconstructor(self, module):
+        """Keep one running, and yield a function that has it make a pass over one device."""
+        config = self._write_config(module, {_RECONSTRUCTOR: self._patiently({})})
+        ours, theirs = socket.socketpair()
+        command = self.command("passes", module, str(theirs.fileno()), config, "--verbose")
+        log = self.directory / f"{module}.log"
+        with ours, ours.makefile("rw") as orders, log.open("w") as output:
+            with theirs:
+                process = subprocess.Popen(command, pass_fds=[theirs.fileno()], stderr=output)
+            ours.settimeout(300)
+
+            def make_pass(device, seed, everyone_is_a_partner=False):
+                print(json.dumps([device, seed, everyone_is_a_partner]), file=orders, flush=True)
+                assert orders.readline(), log.read_text()
+
+            try:
+                yield make_pass
+            finally:
+                process.kill()
+                process.wait()
 
     def audit(self):
         options = {"files_per_second": 0, "bytes_per_second": 0, "zero_byte_files_per_second": 0}
@@ -198,6 +238,9 @@ class Cluster:
         launcher = Path(__file__).with_name("launch.py")
         swift_conf = self.directory / "swift.conf"
         return [self.environment.python, launcher, swift_conf, module, *arguments]
+
+    def _patiently(self, options):
+        return {"conn_timeout": 30, "node_timeout": 60, "bind_port": self.link.port} | options
 
     def _run_once(self, module, section, options, flags=()):
         metrics = {"log_statsd_host": "127.0.0.1", "log_statsd_port": self._statsd.port}
@@ -216,7 +259,7 @@ class Cluster:
         self.environment = Environment(self.directory / "venv")
         enabled = self.environment.coopmsr("swift", "enable")
         assert enabled.returncode == 0, enabled.stderr
-        for device in DEVICES:
+        for device in self.device_names:
             (self.devices / device).mkdir(parents=True)
         self.syslog = stack.enter_context(contextlib.closing(UDPLog()))
         self._statsd = stack.enter_context(contextlib.closing(UDPLog()))
@@ -263,7 +306,7 @@ class Cluster:
                 replicas = n * int(policy.get("ec_duplication_factor", 1))
                 self._replicas[policy["name"]] = replicas
                 ring = f"object-{section.partition(':')[2]}"
-                rings[ring] = (replicas, DEVICES, ports["object"], self.link.port)
+                rings[ring] = (replicas, self.device_names, ports["object"], self.link.port)
         paths = {str(self.directory / f"{name}.ring.gz"): ring for name, ring in rings.items()}
         result = self.environment.run(_BUILD_RINGS, repr(paths))
         assert result.returncode == 0, result.stderr

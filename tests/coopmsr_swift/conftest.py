@@ -1,6 +1,7 @@
 import pytest
 
 from tests.coopmsr_swift.cluster import Cluster, ec_policy
+from tests.coopmsr_swift.histories import POLICIES
 
 MORE_POLICIES = {
     "isa-l": ec_policy(4, 2, "isa_l_rs_cauchy"),
@@ -12,7 +13,7 @@ MORE_POLICIES = {
 
 @pytest.fixture(scope="package")
 def running_cluster(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("swift"), MORE_POLICIES) as cluster:
+    with Cluster(tmp_path_factory.mktemp("swift"), MORE_POLICIES | POLICIES) as cluster:
         yield cluster
 
 

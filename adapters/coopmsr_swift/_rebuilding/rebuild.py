@@ -1,15 +1,18 @@
 """Stream rebuilt archives, a verified fragment at a time, working around helpers that fail."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+import time
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 
 from eventlet import GreenPile
 from pyeclib.ec_iface import ECDriverError
 
 from coopmsr_swift._pattern import Pattern
-from coopmsr_swift._rebuilding.range_reader import RangeReader
-from coopmsr_swift._rebuilding.schedule import Layout, Schedule
-from coopmsr_swift._rebuilding.servers import Helper, ServerError, Servers
+from coopmsr_swift._rebuilding.schedule import Layout, Overhead, Schedule
+from coopmsr_swift._requests.errors import LateError, ServerError
+from coopmsr_swift._requests.patience import Patience
+from coopmsr_swift._requests.range_reader import RangeReader
+from coopmsr_swift._requests.servers import Helper, Servers
 
 Fragments = Mapping[int, bytes]  # of one segment, by index
 
@@ -23,27 +26,31 @@ class Rebuild:
         wanted: Sequence[int],
         servers: Servers,
         helpers: Sequence[Helper],
+        patience: Patience,
         report: Callable[[Helper, str], None],
     ) -> None:
         self._layout = layout
         self._wanted = wanted
         self._servers = servers
+        self._patience = patience
         self._report = report
         self._reachable = list(helpers)
         # Plans avoid these, but their other fragments may be good and needed as a last resort.
         self.corrupt: list[Helper] = []
+        # Plans take these only to make up k.
+        self._late = [helper for helper in helpers if patience.avoids(helper.node)]
         self._segment = 0
 
-    def traffic(self) -> int:
+    def traffic(self, overhead: Overhead) -> int:
         """Estimate the bytes on the wire. Raises `ECDriverError` if too few helpers are sound."""
         filtered = [index for index, helper in self._sound_helpers().items() if helper.filtered]
-        return self._schedule().traffic(self._servers.overhead(), filtered)
+        return self._schedule().traffic(overhead, filtered)
 
     def has_k_reachable(self) -> bool:
-        return len({helper.index for helper in self._reachable}) >= self._layout.driver.k
+        return self._has_k(self._reachable)
 
     def has_k_sound(self) -> bool:
-        return len(self._sound_helpers()) >= self._layout.driver.k
+        return self._has_k(helper for helper in self._reachable if helper not in self.corrupt)
 
     def segments(self) -> Generator[Fragments, None, None]:
         """Raises `ECDriverError` at a segment without k good fragments."""
@@ -54,10 +61,18 @@ class Rebuild:
                 yield self._from_whole_fragments()
                 self._segment += 1
 
+    def _has_k(self, helpers: Iterable[Helper]) -> bool:
+        return len({helper.index for helper in helpers}) >= self._layout.driver.k
+
+    def _prompt_helpers(self) -> list[Helper]:
+        return [each for each in self._reachable if each not in (*self._late, *self.corrupt)]
+
     def _sound_helpers(self) -> dict[int, Helper]:
         sound: dict[int, Helper] = {}
-        for helper in self._reachable:
-            if helper not in self.corrupt:
+        for helper in self._prompt_helpers():
+            sound.setdefault(helper.index, helper)
+        for helper in self._late:
+            if helper not in self.corrupt and not self._has_k(sound.values()):
                 sound.setdefault(helper.index, helper)
         return sound
 
@@ -69,11 +84,11 @@ class Rebuild:
         schedule, helpers = self._schedule(), self._sound_helpers()
         with ExitStack() as stack:
             readers = {
-                index: stack.enter_context(
-                    closing(RangeReader(self._servers, helpers[index], pattern))
-                )
+                index: RangeReader(self._servers, helpers[index], pattern)
                 for index, pattern in schedule.patterns.items()
             }
+            if len(self._open(readers.values(), stack)) < len(readers):
+                return
             for segments, plan in schedule.runs:
                 sizes = {
                     readers[index]: sum(length for _, length in ranges)
@@ -88,10 +103,21 @@ class Rebuild:
 
     def _from_whole_fragments(self) -> Fragments:
         """Rebuild one segment the costly way, which alone can tell who is corrupt."""
+        if prompt := [helper for helper in self._reachable if helper not in self._late]:
+            try:
+                return self._decode(prompt)
+            except ECDriverError:
+                if not self._late:
+                    raise
+        return self._decode(self._reachable, patiently=True)
+
+    def _decode(self, helpers: Sequence[Helper], patiently: bool = False) -> Fragments:
         offset, length = self._layout.extent(self._segment)
         pattern, driver = Pattern.of_range(offset, length), self._layout.driver
-        readers = [RangeReader(self._servers, helper, pattern) for helper in self._reachable]
-        fetched = self._read_together(dict.fromkeys(readers, length))
+        readers = [RangeReader(self._servers, helper, pattern) for helper in helpers]
+        with ExitStack() as stack:
+            readers = readers if patiently else self._open(readers, stack)
+            fetched = self._read_together(dict.fromkeys(readers, length))
         true_fragments = driver.reconstruct(
             [fragment for _, fragment in fetched], list(range(driver.k + driver.m))
         )
@@ -101,16 +127,45 @@ class Rebuild:
                 self._report(helper, f"has a corrupt fragment at offset {offset}")
         return {index: true_fragments[index] for index in self._wanted}
 
+    def _open(self, readers: Collection[RangeReader], stack: ExitStack) -> list[RangeReader]:
+        """Return those that answer in time, which `stack` will close."""
+
+        def others_suffice(outcomes: Mapping[RangeReader, ServerError | None]) -> bool:
+            unopened = [each.helper for each in readers if outcomes.get(each, True) is not None]
+            others = (helper for helper in self._prompt_helpers() if helper not in unopened)
+            return bool(outcomes) and self._has_k(others)
+
+        nodes = {reader: reader.helper.node for reader in readers}
+        outcomes = self._patience.gather(
+            nodes, RangeReader.open, others_suffice, self._servers.began, RangeReader.close
+        )
+        for reader, error in outcomes.items():
+            if error:
+                self._leave_out(reader.helper, error)
+            else:
+                stack.callback(reader.close)
+        return [reader for reader in readers if not outcomes[reader]]
+
+    def _leave_out(self, helper: Helper, error: ServerError) -> None:
+        if helper in self._late:
+            self._late.remove(helper)
+        if isinstance(error, LateError):
+            self._late.append(helper)
+        else:
+            self._reachable.remove(helper)
+        self._report(helper, str(error))
+
     def _read_together(self, sizes: Mapping[RangeReader, int]) -> list[tuple[Helper, bytes]]:
         """Read from all at once. A helper that fails is left out, now and from here on."""
+        began = time.monotonic()
 
         def read(reader: RangeReader, size: int) -> tuple[Helper, bytes] | None:
             try:
                 return reader.helper, reader.read(size)
             except ServerError as error:
                 reader.close()
-                self._reachable.remove(reader.helper)
-                self._report(reader.helper, str(error))
+                self._patience.note_failure(reader.helper.node, error, time.monotonic() - began)
+                self._leave_out(reader.helper, error)
                 return None
 
         pile = GreenPile(max(len(sizes), 1))

@@ -3,9 +3,10 @@
 An archive is one fragment of each segment, end to end. Only the last segment may be short.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from coopmsr.driver import CoopMSRDriver, ReconstructionPlan
 from coopmsr.driver._copying import CopyPlan
@@ -55,6 +56,19 @@ class Overhead:
     per_request: int
     per_range: int
     ranges_per_request: int
+
+    @classmethod
+    def of(cls, metadata: Mapping[str, Any], ranges_per_request: int) -> "Overhead":
+        """Each response repeats the archive's metadata, and each part its content type."""
+        repeated = sum(len(key) + len(str(value)) + 4 for key, value in metadata.items())
+        content_type = len(metadata.get("Content-Type", ""))
+        digits = len(str(metadata["Content-Length"]))
+        return cls(
+            per_request=750 + repeated,  # the headers that Swift adds, in both directions
+            # Three numbers in Content-Range and two in Range; the rest is fixed text.
+            per_range=83 + content_type + 5 * digits,
+            ranges_per_request=ranges_per_request,
+        )
 
 
 class Schedule:

@@ -1,27 +1,16 @@
 """Find out which nodes hold which archives of an object, and where the lost ones belong."""
 
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from eventlet import spawn
-from eventlet.queue import Empty, LightQueue
-
-from coopmsr_swift._rebuilding.servers import (
-    Helper,
-    Holdings,
-    Node,
-    ServerError,
-    Servers,
-    address,
-    with_retries,
-)
+from coopmsr_swift._requests.errors import ServerError, with_retries
+from coopmsr_swift._requests.patience import Patience
+from coopmsr_swift._requests.servers import Helper, Holdings, Node, Servers, address
 
 Job = Mapping[str, Any]
-# Swift's list of where a primary's archive may be rebuilt: on that node, and then on handoffs.
-Homes = Callable[[Any, int, Node], Iterable[Node]]
+Answers = Mapping[int, Holdings | ServerError]  # by the ring's ids
 
 _HOMES_ASKED = 3  # as many as Swift tries by default
 
@@ -30,100 +19,101 @@ _HOMES_ASKED = 3  # as many as Swift tries by default
 class Survey:
     helpers: Sequence[Helper]  # those of our own region first
     also_lost: Mapping[int, Node]  # other indexes that nobody has, and a node that can take each
+    beyond_stock: bool  # Swift reads only the other primaries, and k needs more than those
 
 
 class Surveyor:
-    """Asks all the nodes, without letting a hung one delay every object.
-
-    Swift goes ahead at the first k answers. We want all of them, so the others get `grace` seconds
-    more. A node that misses that is still asked next time, but not waited for until it answers.
-    """
-
-    def __init__(self, grace: float, homes: Homes) -> None:
-        self._grace = grace
-        self._homes = homes
-        self._silent: set[str] = set()
+    def __init__(self, daemon: Any, patience: Patience) -> None:
+        self._daemon = daemon
+        self._patience = patience
+        self._without_filter: set[str] = set()
 
     def survey(self, servers: Servers, job: Job, target: Node) -> Survey:
         policy, partition = job["policy"], job["partition"]
         primaries = policy.object_ring.get_part_nodes(partition)
-        asked = {target["id"]}
-        answers: dict[int, Holdings] = {}
+        others = [node for node in primaries if node["id"] != target["id"]]
+        answers = self._ask(servers, others, {})
+        on_primaries = _indexes(answers)
 
-        def ask(nodes: Iterable[Node]) -> None:
-            new = {node["id"]: node for node in nodes if node["id"] not in asked}
-            asked.update(new)
-            self._collect(servers, new, answers, policy.ec_ndata)
-
-        ask(primaries)
         # With a twin to copy, nothing else needs to be found.
-        gaps = [] if target["backend_index"] in _indexes(answers) else primaries
-        known = {target["backend_index"], *_indexes(answers)}
+        gaps = [] if target["backend_index"] in on_primaries else primaries
         homes = [
-            (index, list(islice(self._homes(policy, partition, node), _HOMES_ASKED)))
+            (index, self._homes(job, node))
             for node in gaps
-            if (index := policy.get_backend_index(node["index"])) not in known
+            if (index := policy.get_backend_index(node["index"]))
+            not in {target["backend_index"], *on_primaries}
         ]
         if homes:
-            # A proxy writes to the first handoffs, and a reconstructor to an index's own.
-            first = islice(policy.object_ring.get_more_nodes(partition), policy.ec_nparity)
-            ask([*first, *(node for _, nodes in homes for node in nodes)])
+            # As far as a proxy looks, and where a reconstructor puts each index.
+            count = max(self._daemon.request_node_count(len(primaries)) - len(primaries), 0)
+            further = [*islice(policy.object_ring.get_more_nodes(partition), count)]
+            further += [node for _, nodes in homes for node in nodes]
+            answers = self._ask(servers, (n for n in further if n["id"] != target["id"]), answers)
+        if len(_indexes(answers)) < policy.ec_ndata:
+            answers = self._ask(servers, [target], answers)  # a rebalance may have left it another
 
         held = _indexes(answers)
         also_lost: dict[int, Node] = {}
-        for index, nodes in homes:
+        for index, nodes in homes if _local_copy_is_current(answers) else ():
             if not held & {index, target["backend_index"]} and (home := _home(nodes, answers)):
                 also_lost.setdefault(index, home)
-        region = job["local_dev"].get("region")
-        helpers = [helper for _, answer in sorted(answers.items()) for helper in answer.helpers]
-        return Survey(sorted(helpers, key=lambda h: h.node.get("region") != region), also_lost)
+        helpers = [helper for answer in _holdings(answers) for helper in answer.helpers]
+        helpers.sort(key=lambda each: each.node.get("region") != job["local_dev"].get("region"))
+        self._name_those_without_filter(helpers)
+        return Survey(helpers, also_lost, len(on_primaries) < policy.ec_ndata <= len(held))
 
-    def _collect(
-        self, servers: Servers, nodes: Mapping[int, Node], answers: dict[int, Holdings], k: int
-    ) -> None:
-        """Add to `answers` those of `nodes`. Both are keyed by the ring's ids."""
-        arrivals = LightQueue()
+    def _homes(self, job: Job, primary: Node) -> list[Node]:
+        """Where Swift may rebuild a primary's archive: on that node, and then on handoffs."""
+        nodes = self._daemon._iter_nodes_for_frag(job["policy"], job["partition"], primary)
+        return list(islice(nodes, _HOMES_ASKED))
 
-        def ask(node: Node) -> None:
-            answer = None
-            try:
-                answer = with_retries(lambda: servers.holdings(node))
-                self._silent.discard(address(node))
-            except ServerError:
-                self._silent.add(address(node))
-            finally:
-                arrivals.put((node["id"], answer))
+    def _ask(self, servers: Servers, nodes: Iterable[Node], earlier: Answers) -> Answers:
+        """An avoided node is asked too, but not waited for."""
+        new = {node["id"]: node for node in nodes if node["id"] not in earlier}
+        awaited = {key for key, node in new.items() if not self._patience.avoids(node)}
 
-        for node in nodes.values():
-            spawn(ask, node)
+        def ask(key: int) -> Holdings:
+            return with_retries(lambda: servers.holdings(new[key]))
 
-        pending = dict(nodes)
-        deadline = None
-        while pending:
-            timeout = None
-            if len(_indexes(answers)) >= k:
-                deadline = deadline or time.monotonic() + self._grace
-                hopeless = self._silent.issuperset(map(address, pending.values()))
-                timeout = 0 if hopeless else max(deadline - time.monotonic(), 0)
-            try:
-                node_id, answer = arrivals.get(timeout=timeout)
-            except Empty:
-                self._silent.update(map(address, pending.values()))
-                break
-            del pending[node_id]
-            if answer:
-                answers[node_id] = answer
+        def enough(answers: Answers) -> bool:
+            found = _indexes({**earlier, **answers})
+            return len(found) >= servers.policy.ec_ndata or awaited <= answers.keys()
+
+        return {**earlier, **self._patience.gather(new, ask, enough, servers.began)}
+
+    def _name_those_without_filter(self, helpers: Sequence[Helper]) -> None:
+        lacking = {address(helper.node) for helper in helpers if not helper.filtered}
+        for name in sorted(lacking - self._without_filter):
+            self._daemon.logger.warning(
+                "Helper %s lacks the filter egg:coopmsr#symbols, so rebuilds from it are slower. "
+                "Run `coopmsr swift status` on that machine.",
+                name,
+            )
+        self._without_filter |= lacking
 
 
-def _indexes(answers: Mapping[int, Holdings]) -> set[int]:
-    return {helper.index for answer in answers.values() for helper in answer.helpers}
+def _holdings(answers: Answers) -> list[Holdings]:
+    return [answer for _, answer in sorted(answers.items()) if isinstance(answer, Holdings)]
 
 
-def _home(nodes: Sequence[Node], answers: Mapping[int, Holdings]) -> Node | None:
+def _indexes(answers: Answers) -> set[int]:
+    return {helper.index for answer in _holdings(answers) for helper in answer.helpers}
+
+
+def _local_copy_is_current(answers: Answers) -> bool:
+    """If not, other nodes are left to their own partners, who may have better to give them.
+
+    A content type has a timestamp of its own, which a HEAD does not tell.
+    """
+    types = {answer.content_type for answer in _holdings(answers) if answer.helpers}
+    return len(types) <= 1 and not any(answer.knows_newer for answer in _holdings(answers))
+
+
+def _home(nodes: Sequence[Node], answers: Answers) -> Node | None:
     """Swift's rule: pass over a disk that is unmounted, but wait for a node that is down."""
     for node in nodes:
-        if node["id"] not in answers:
+        if not isinstance(answer := answers.get(node["id"]), Holdings):
             break
-        if answers[node["id"]].mounted:
+        if answer.mounted:
             return node
     return None

@@ -1,168 +1,147 @@
-"""One object's repair: read the plan once, deliver every archive, and log and count the result."""
+"""One object's archives on their way beside an ssync session: to its node, and to any others.
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, suppress
-from itertools import chain
+Swift would have no dealings with the others, so they may delay the first only as patience allows.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any
-from urllib.parse import quote
 
+from eventlet import spawn_n
 from pyeclib.ec_iface import ECDriverError
-from swift.common.exceptions import DiskFileError
 
-from coopmsr_swift._rebuilding.delivery import Delivery
-from coopmsr_swift._rebuilding.rebuild import Fragments, Rebuild
-from coopmsr_swift._rebuilding.schedule import Layout
-from coopmsr_swift._rebuilding.servers import Helper, Node, ServerError, Servers, address
-from coopmsr_swift._rebuilding.survey import Survey
+from coopmsr_swift._rebuilding.rebuild import Fragments
+from coopmsr_swift._requests.delivery import Delivery
+from coopmsr_swift._requests.errors import LateError, ServerError
+from coopmsr_swift._requests.patience import Patience
+from coopmsr_swift._requests.servers import Node, Servers, address
 
 
 class UseStockPath(Exception):
     """Carries the reason."""
 
 
-def archive_name(servers: Servers, index: int) -> str:
-    return f"{quote(servers.metadata['name'])} policy#{int(servers.policy)} frag#{index}"
-
-
-class Transfer:
-    """Rebuilds the archive of `target`, and with it any others that the survey found lost."""
+class Transfer(ABC):
+    """A subclass calls `_open` when it is made, and `_deliver` when it is run."""
 
     def __init__(
-        self, daemon: Any, layout: Layout, servers: Servers, survey: Survey, target: Node
+        self, daemon: Any, servers: Servers, target: Node, others: Mapping[int, Node]
     ) -> None:
-        """Goes as far as the first segment, until when the stock path is still open.
-
-        Raises `UseStockPath`, or `ECDriverError` if there are too few helpers.
-        """
+        self._daemon = daemon
         self._logger = daemon.logger
-        self._commit_timeout = daemon.http_timeout
-        self._layout = layout
+        self._patience: Patience = daemon.patience_with_writes
         self._servers = servers
-        self._helpers = survey.helpers
-        self._first = Delivery(servers, target, target["backend_index"])
-        self._deliveries = [self._first]
-        self._deliveries += [Delivery(servers, n, index) for index, n in survey.also_lost.items()]
-        self._segments: Iterator[Fragments] = iter(())
+        self.first = Delivery(servers, target, target["backend_index"])
+        self.failure: Exception | None = None  # why the first node is left without its archive
+        self._deliveries = [self.first] + [
+            Delivery(servers, node, index)
+            for index, node in others.items()
+            if not self._patience.avoids(node)
+        ]
         self._rebuilt = 0  # bytes of each archive
-        self._rebuild = self._plan()
-        with ExitStack() as stack:
-            for delivery in self._deliveries:
-                stack.callback(delivery.close)
-            self._start(stack)
-            self._resources = stack.pop_all()
+        self._seconds_blocked: dict[Delivery, float] = defaultdict(float)  # by each of the others
+        self._resources = ExitStack()
 
-    def steps(self) -> Generator[None, None, None]:
-        """Do the rest, a little at a time. Raises `DiskFileError` if `target` is left without."""
-        wanted = self._first in self._deliveries
-        with self._resources:
-            yield  # also if there is nothing to do, as for many objects in a row there may not be
-            try:
-                yield from self._deliver()
-            except ECDriverError as error:
-                self._give_up(error)
-        if self._deliveries:
-            self._count_success()
-            yield from self._quarantine()
-        self._logger.update_stats("coopmsr.bytes.fetched", self._servers.bytes_fetched)
-        if wanted and self._first not in self._deliveries:
-            raise DiskFileError("Unable to reconstruct EC archive")
+    @abstractmethod
+    def run(self) -> None:
+        """Deliver the archives. If the first is not, `failure` says why."""
 
-    def _plan(self) -> Rebuild:
-        wanted = [delivery.index for delivery in self._deliveries]
-        rebuild = Rebuild(self._layout, wanted, self._servers, self._helpers, self._drop)
-        if rebuild.traffic() >= len(wanted) * self._layout.stock_traffic:
-            raise UseStockPath(f"ranges from {len(self._helpers)} helpers would cost more")
-        return rebuild
+    def close(self) -> None:
+        self._resources.close()
+        for delivery in self._deliveries:
+            delivery.close()
 
-    def _start(self, stack: ExitStack) -> None:
-        try:
-            if not self._first.open():
-                self._deliveries.clear()
-                return
-        except ServerError as error:
-            raise UseStockPath(f"{address(self._first.node)} {error}") from None
-        if refused := [other for other in self._deliveries[1:] if not self._opens(other)]:
-            self._deliveries = [each for each in self._deliveries if each not in refused]
-            self._rebuild = self._plan()
-
-        segments = stack.enter_context(closing(self._rebuild.segments()))
-        try:
-            self._segments = chain([next(segments)], segments)
-        except ECDriverError as error:
-            if not self._rebuild.has_k_reachable():
-                raise UseStockPath(str(error)) from None
-            # It is the data that is at fault. The stock path would fail too, and end the session.
-            self._give_up(error)
-            self._logger.update_stats("coopmsr.bytes.fetched", self._servers.bytes_fetched)
-            raise DiskFileError("Unable to reconstruct EC archive") from None
-
-    def _opens(self, delivery: Delivery) -> bool:
-        try:
-            return delivery.open()
-        except ServerError as error:
-            self._fail(delivery, error)
-            return False
-
-    def _deliver(self) -> Iterator[None]:
-        for fragments in self._segments:
-            self._each(lambda delivery: delivery.send(fragments[delivery.index]))  # noqa: B023
-            if not self._deliveries:
-                return
-            self._rebuilt += len(fragments[self._first.index])
-            yield
-        self._each(lambda delivery: delivery.finish(self._commit_timeout))
-
-    def _each(self, act: Callable[[Delivery], None]) -> None:
-        """A delivery that fails is left to a later pass, and the others go on."""
-        for delivery in list(self._deliveries):
-            try:
-                act(delivery)
-            except ServerError as error:
+    def _open(self) -> None:
+        """Keep the deliveries that are wanted. Raises `UseStockPath` if the first is refused."""
+        outcomes = self._together(Delivery.open)
+        for delivery, outcome in outcomes.items():
+            if outcome is not True:
                 self._deliveries.remove(delivery)
-                self._fail(delivery, error)
+                if not isinstance(outcome, LateError):
+                    delivery.close()
+        if isinstance(refusal := outcomes[self.first], ServerError):
+            raise UseStockPath(f"{address(self.first.node)} {refusal}")
+        if not outcomes[self.first]:
+            self.close()
+            self._deliveries.clear()
+        for delivery, outcome in outcomes.items():
+            if isinstance(outcome, ServerError):
+                self._report_failure(delivery, outcome)
+
+    def _deliver(self, segments: Iterable[Fragments]) -> None:
+        """A delivery that fails is left to a later pass, and the others go on."""
+        try:
+            for fragments in segments:
+                for delivery in list(self._deliveries):
+                    self._send(delivery, fragments[delivery.index])
+                if not self._deliveries:
+                    return
+                self._rebuilt += len(fragments[self.first.index])
+        except ECDriverError as error:
+            self._give_up(error)
+        if self._deliveries:
+            self._finish()
 
     def _give_up(self, error: ECDriverError) -> None:
-        while self._deliveries:
-            self._fail(self._deliveries.pop(), error)
+        for delivery in list(self._deliveries):
+            self._fail(delivery, error)
+
+    def _send(self, delivery: Delivery, fragment: bytes) -> None:
+        began, timeout = time.monotonic(), self._daemon.node_timeout
+        is_extra = delivery is not self.first and self.first in self._deliveries
+        if is_extra:
+            left = self._patience.allowance(delivery.node) - self._lateness(delivery)
+            timeout = min(timeout, max(left, 0))
+        try:
+            delivery.send(fragment, timeout)
+        except ServerError as error:
+            self._patience.note_failure(delivery.node, error, time.monotonic() - began)
+            self._fail(delivery, error)
+        if is_extra:
+            self._seconds_blocked[delivery] += time.monotonic() - began
+
+    def _lateness(self, delivery: Delivery) -> float:
+        """By how much it has blocked us for longer than the work itself has taken."""
+        work = time.monotonic() - self._servers.began - sum(self._seconds_blocked.values())
+        return self._seconds_blocked[delivery] - work
+
+    def _finish(self) -> None:
+        for delivery in self._deliveries:
+            self._patience.note_lateness(delivery.node, self._lateness(delivery))
+        # One that we stop waiting for goes on, and must not be cut off before its POST.
+        spawn = self._daemon.awaited_at_exit.spawn_n if self._servers.posted_metadata else spawn_n
+        outcomes = self._together(lambda each: each.finish(self._daemon.http_timeout), spawn)
+        for delivery, error in outcomes.items():
+            # The session can still carry the POST to its own node.
+            if isinstance(error, ServerError) and not (delivery is self.first and delivery.stored):
+                self._deliveries.remove(delivery)
+                self._report_failure(delivery, error)
+
+    def _together(
+        self, act: Callable[[Delivery], bool | None], spawn: Callable[..., Any] = spawn_n
+    ) -> dict[Delivery, bool | ServerError | None]:
+        nodes = {delivery: delivery.node for delivery in self._deliveries}
+        leader = self._deliveries[0]
+        return self._patience.gather(
+            nodes, act, lambda done: leader in done, self._servers.began, Delivery.close, spawn
+        )
 
     def _fail(self, delivery: Delivery, error: Exception) -> None:
+        self._deliveries.remove(delivery)
         delivery.close()
+        self._report_failure(delivery, error)
+
+    def _report_failure(self, delivery: Delivery, error: Exception) -> None:
+        if delivery is self.first:
+            self.failure = error
         self._logger.error(
             "Unable to rebuild %s on %s past offset %d: %s",
-            archive_name(self._servers, delivery.index),
+            self._servers.archive_name(delivery.index),
             address(delivery.node),
             self._rebuilt,
             error,
         )
         self._logger.increment("coopmsr.archives.failed")
-        self._logger.update_stats("coopmsr.bytes.stock", self._layout.driver.k * self._rebuilt)
-
-    def _drop(self, helper: Helper, problem: str) -> None:
-        name = archive_name(self._servers, self._first.index)
-        self._logger.warning("Rebuilding %s without %s: %s", name, helper, problem)
-        self._logger.increment("coopmsr.helpers.dropped")
-
-    def _count_success(self) -> None:
-        first, *others = self._deliveries
-        stock = len(self._deliveries) * self._layout.stock_traffic
-        self._logger.info(
-            "Rebuilt %s from ranges: fetched %d bytes, stock path %d%s",
-            archive_name(self._servers, first.index),
-            self._servers.bytes_fetched,
-            stock,
-            "".join(f", with frag#{other.index}" for other in others),
-        )
-        self._logger.update_stats("coopmsr.archives.ranged", len(self._deliveries))
-        self._logger.update_stats("coopmsr.bytes.stock", stock)
-
-    def _quarantine(self) -> Iterator[None]:
-        for helper in self._rebuild.corrupt:
-            if self._rebuild.has_k_sound():
-                with suppress(ServerError):  # a server hangs up at the fragment that it rejects
-                    yield from self._servers.read_through(helper)
-            else:
-                self._logger.warning(
-                    "Leaving %s in place: its other fragments may be needed to read %s",
-                    helper,
-                    quote(self._servers.metadata["name"]),
-                )

@@ -10,13 +10,8 @@ from typing import Any
 from swift.common.swob import MAX_RANGES
 
 from coopmsr_swift._pattern import HEADER, Pattern, Range
-from coopmsr_swift._rebuilding.servers import (
-    Helper,
-    ServerError,
-    Servers,
-    TransientError,
-    with_retries,
-)
+from coopmsr_swift._requests.errors import ServerError, TransientError, with_retries
+from coopmsr_swift._requests.servers import Helper, Servers
 
 _LONGEST_PART_HEADERS = 64 << 10
 _PART_HEADERS = re.compile(rb"\r\nContent-Range: ([^\r]*)\r\n\r\n")
@@ -36,6 +31,10 @@ class RangeReader:
         self._whole_pattern = pattern
         self._response: Any = None
         self._resume()
+
+    def open(self) -> None:
+        """Wait until the helper has begun to answer. Raises as `read` does."""
+        with_retries(self._request)
 
     def read(self, size: int) -> bytes:
         """The next `size` bytes. Raises `ServerError`, after which the reader is of no use."""
@@ -61,6 +60,8 @@ class RangeReader:
         self._bytes_left = 0  # of the current part
 
     def _piece(self, most: int) -> bytes:
+        if self._response is None:
+            self._request()
         try:
             if not self._bytes_left:
                 self._start_part()
@@ -80,16 +81,21 @@ class RangeReader:
             self.close()
         return piece
 
-    def _start_part(self) -> None:
-        if not self._parts_left:
-            # The first ranges go with the pattern, in case the filter has gone since the survey.
-            ranges, offer, self._offer = list(islice(self._ranges, MAX_RANGES)), self._offer, None
+    def _request(self) -> None:
+        # The first ranges go with the pattern, in case the filter has gone since the survey.
+        ranges, offer, self._offer = list(islice(self._ranges, MAX_RANGES)), self._offer, None
+        try:
             self._response = self._servers.get(self.helper, ranges, offer.text if offer else None)
-            if offer and self._response.getheader(HEADER):
-                self._bytes_left = offer.size
-                return
+        except TransientError:
+            self._resume()
+            raise
+        if offer and self._response.getheader(HEADER):
+            self._bytes_left = offer.size
+        else:
             self._parts_left.extend(ranges)
             self._multipart = len(ranges) > 1
+
+    def _start_part(self) -> None:
         offset, self._bytes_left = self._parts_left.popleft()
         expected = f"bytes {offset}-{offset + self._bytes_left - 1}/{self._servers.archive_size}"
         found = self._part_range() if self._multipart else self._response.getheader("Content-Range")

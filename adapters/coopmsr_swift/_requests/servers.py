@@ -1,20 +1,28 @@
 """Requests to the object servers about one version of one object."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
+from urllib.parse import quote
 
-from eventlet import Timeout, sleep
+from eventlet import Timeout
 from eventlet.green.http.client import HTTPException
 from swift.common.bufferedhttp import http_connect
 from swift.common.exceptions import ConnectionTimeout
-from swift.common.swob import MAX_RANGES
 from swift.common.utils import Timestamp
 
 from coopmsr_swift._pattern import HEADER, Range
-from coopmsr_swift._rebuilding.schedule import Overhead
+from coopmsr_swift._requests.errors import (
+    ArchiveGoneError,
+    ServerError,
+    StalledError,
+    TransientError,
+    unexpected,
+    with_retries,
+)
 
 ETAG = "X-Object-Sysmeta-Ec-Etag"
 INDEX = "X-Object-Sysmeta-Ec-Frag-Index"
@@ -22,20 +30,9 @@ INDEX = "X-Object-Sysmeta-Ec-Frag-Index"
 _DATA_TIMESTAMP = "X-Backend-Data-Timestamp"
 _ALWAYS_SENT = ("Content-Length", ETAG, INDEX, _DATA_TIMESTAMP)
 _BLOCK = 256 << 10
-_BUSY = (429, 500, 502, 503, 504, 529)
 _UNMOUNTED = 507
-_PAUSES = (0, 0.1, 0.3, 0.6)  # seconds before each further try
 
 Node = Mapping[str, Any]  # a device in Swift's ring
-Result = TypeVar("Result")
-
-
-class ServerError(Exception):
-    """A server did not do what was asked of it."""
-
-
-class TransientError(ServerError):
-    """It may, if it is asked again."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,8 @@ class Holdings:
 
     helpers: Sequence[Helper] = ()
     mounted: bool = True
+    knows_newer: bool = False  # a later write, deletion or POST than the local node has
+    content_type: str | None = None
 
 
 def address(node: Node) -> str:
@@ -63,62 +62,48 @@ def address(node: Node) -> str:
     return f"{f'[{host}]' if ':' in host else host}:{node['replication_port']}/{node['device']}"
 
 
-def with_retries(attempt: Callable[[], Result]) -> Result:
-    for pause in _PAUSES:
-        try:
-            return attempt()
-        except TransientError:
-            sleep(pause)
-    return attempt()
-
-
-def unexpected(response: Any, request: str) -> ServerError:
-    kind = TransientError if response.status in _BUSY else ServerError
-    return kind(f"answered {request} with {response.status}")
-
-
 class Servers:
     """Asks for the archives that match a local one, and counts the bytes that come back."""
 
-    def __init__(self, daemon: Any, job: Mapping[str, Any], metadata: Mapping[str, Any]) -> None:
+    def __init__(self, daemon: Any, job: Mapping[str, Any], df: Any) -> None:
+        self.began = time.monotonic()
         self.bytes_fetched = 0
-        self.metadata = metadata
-        self.archive_size = int(metadata["Content-Length"])
+        self.metadata = dict(df.get_datafile_metadata())
+        posted = df.timestamp != df.data_timestamp and df.get_metafile_metadata()
+        self.posted_metadata: Mapping[str, Any] = posted or {}
+        self.archive_size = int(self.metadata["Content-Length"])
         self._daemon = daemon
         self.policy = job["policy"]
         self._partition = job["partition"]
         self._indexes = range(self.policy.ec_n_unique_fragments)
-        self._timestamp = Timestamp(metadata["X-Timestamp"])
+        self._timestamp = Timestamp(self.metadata["X-Timestamp"])
+        self._last_change = df.timestamp
 
-    def overhead(self) -> Overhead:
-        """Each response repeats the object's metadata, and each part its content type."""
-        metadata = sum(len(key) + len(str(value)) + 4 for key, value in self.metadata.items())
-        content_type = len(self.metadata.get("Content-Type", ""))
-        digits = len(str(self.archive_size))
-        return Overhead(
-            per_request=750 + metadata,  # the headers that Swift adds, in both directions
-            # Three numbers in Content-Range and two in Range; the rest is fixed text.
-            per_range=83 + content_type + 5 * digits,
-            ranges_per_request=MAX_RANGES,
-        )
+    def archive_name(self, index: int) -> str:
+        return f"{quote(self.metadata['name'])} policy#{int(self.policy)} frag#{index}"
 
     def holdings(self, node: Node) -> Holdings:
         with self.failures_as_errors():
             response = self._read(node, "HEAD", (), {HEADER: "?"})
             response.close()
-            if response.status in (404, _UNMOUNTED):
-                return Holdings(mounted=response.status == 404)
-            if response.status != 200:
+            if response.status == _UNMOUNTED:
+                return Holdings(mounted=False)
+            if response.status not in (200, 404):
                 raise unexpected(response, "a HEAD")
-            if self._mismatch(response) or (
-                int(response.getheader("Content-Length")) != self.archive_size
+            newer = Timestamp(response.getheader("X-Backend-Timestamp", 0)) > self._last_change
+            if (
+                response.status == 404
+                or self._mismatch(response)
+                or int(response.getheader("Content-Length")) != self.archive_size
             ):
-                return Holdings()
+                return Holdings(knows_newer=newer)
             # A handoff can hold several indexes, and so can any node during a rebalance.
             listed = json.loads(response.getheader("X-Backend-Fragments", "{}"))
             held = {int(response.getheader(INDEX)), *listed.get(self._timestamp.internal, ())}
             filtered = bool(response.getheader(HEADER))
-            return Holdings([Helper(node, i, filtered) for i in self._indexes if i in held])
+            helpers = [Helper(node, index, filtered) for index in self._indexes if index in held]
+            content_type = response.getheader("Content-Type")
+            return Holdings(helpers, knows_newer=newer, content_type=content_type)
 
     def get(self, helper: Helper, ranges: Sequence[Range] = (), pattern: str | None = None) -> Any:
         """A server with the filter answers `pattern`, and any other `ranges`, or else all."""
@@ -132,7 +117,7 @@ class Servers:
             if response.status == (206 if ranges and not response.getheader(HEADER) else 200):
                 if response.getheader(INDEX) == str(helper.index) and not self._mismatch(response):
                     return response
-                problem = ServerError("now holds another archive")
+                problem: ServerError = ArchiveGoneError("now holds another archive")
             else:
                 problem = unexpected(response, "a ranged GET" if ranges else "a GET")
         response.close()
@@ -147,11 +132,11 @@ class Servers:
         self.bytes_fetched += len(block)
         return block
 
-    def read_through(self, helper: Helper) -> Iterator[None]:
+    def read_through(self, helper: Helper) -> None:
         """Read a whole archive, the only way to make its server check it and quarantine it."""
         with closing(with_retries(lambda: self.get(helper))) as response:
             while self.receive(response):
-                yield
+                pass
 
     def connect(self, node: Node, method: str, headers: Mapping[str, str]) -> Any:
         """Send the head of a request."""
@@ -169,16 +154,12 @@ class Servers:
     def failures_as_errors(self, timeout: float | None = None) -> Iterator[None]:
         """Allow `timeout` or `node_timeout`, and turn any failure of a request into our types."""
         try:
-            with Timeout(timeout or self._daemon.node_timeout):
+            with Timeout(self._daemon.node_timeout if timeout is None else timeout):
                 yield
         except ServerError:
             raise
         except (Exception, Timeout) as error:
-            # A server that is down or hung would only cost the same wait again.
-            broke = isinstance(error, ConnectionError | ConnectionTimeout | HTTPException)
-            transient = broke and not isinstance(error, ConnectionRefusedError)
-            kind = TransientError if transient else ServerError
-            raise kind(f"{type(error).__name__}: {error}") from error
+            raise _kind_of(error)(f"{type(error).__name__}: {error}") from error
 
     def _read(
         self, node: Node, method: str, exclude: Sequence[int], headers: dict[str, str]
@@ -197,3 +178,12 @@ class Servers:
     def _mismatch(self, response: Any) -> bool:
         timestamp = Timestamp(response.getheader(_DATA_TIMESTAMP))
         return bool(timestamp != self._timestamp or response.getheader(ETAG) != self.metadata[ETAG])
+
+
+def _kind_of(error: BaseException) -> type[ServerError]:
+    """A server that is down or hung would only cost the same wait again."""
+    if isinstance(error, ConnectionRefusedError):
+        return ServerError
+    if isinstance(error, ConnectionError | ConnectionTimeout | HTTPException):
+        return TransientError
+    return StalledError if isinstance(error, Timeout) else ServerError
