@@ -1,6 +1,6 @@
 """Our reconstructor beside Swift's, on a real loopback cluster at 8+4. Linux only.
 
-    python -m benchmarks.swift_reconstructor [network] [nodes] [policies] [memory] [hook]
+    python -m benchmarks.swift_reconstructor [network] [nodes] [stalls] [policies] [memory] [hook]
 
 Every rebuilt archive is compared with the original. Before each rebuild the archives are dropped
 from the page cache, so the cluster's directory must be on a disk.
@@ -8,6 +8,7 @@ from the page cache, so the cluster's directory must be on a disk.
 
 import argparse
 import contextlib
+import itertools
 import os
 import random
 import re
@@ -27,10 +28,12 @@ from tests.coopmsr_swift.cluster import (
     STOCK,
     Cluster,
     ec_policy,
+    lose,
     partner_device,
     wait_for,
 )
 from tests.coopmsr_swift.environment import Environment
+from tests.coopmsr_swift.replication_link import Fault
 
 KIB, MIB = 1 << 10, 1 << 20
 TAIL = 300_001
@@ -122,9 +125,13 @@ def rebuild(cluster, archives, loss, module, link_rate=None, unfiltered=()):
         traffic=cluster.link.total_traffic() / size,
         requests=len(cluster.link.reads()),
         device_reads=(after - before) / size,
-        # The daemon's own figure for its pass, which leaves out starting Python.
-        seconds=float(re.search(r"partitions reconstructed in ([\d.]+)s", run.log)[1]),
+        seconds=seconds_of(run),
     )
+
+
+def seconds_of(run):
+    """The daemon's own figure for its pass, which leaves out starting Python."""
+    return float(re.search(r"partitions reconstructed in ([\d.]+)s", run.log)[1])
 
 
 def beside_stock(options, cluster, archives, loss, rate):
@@ -169,6 +176,47 @@ def network(options):
 
 def nodes(options):
     compare(options, [Loss((index,)) for index in range(12)], options.links[:1])
+
+
+def stalls(options):
+    """A partner of archive 1 rebuilds four objects, with Swift's default timeouts."""
+    print(f"Four objects of {options.size} MiB. Medians; ours / stock")
+    hang = Fault(after=0, hang=True)
+    cases = {
+        "no fault": ((1,), None, lambda: None),
+        "a helper never answers a GET": ((1,), "GET", lambda: hang),
+        "a helper answers each GET 0.4 s late": ((1,), "GET", lambda: time.sleep(0.4)),
+        "a second node never answers a PUT": ((1, 3), "PUT", lambda: hang),
+    }
+    rows = []
+    with cluster_with(options, [(options.types[0], MIB)]) as cluster:
+        data = random.Random(0).randbytes(options.size * MIB + TAIL)
+        stored = cluster.put_in_one_partition(name_of(options.types[0]), [data] * 4)
+        for (name, case), link in itertools.product(cases.items(), options.links):
+            runs = [
+                [stalled(cluster, stored, *case, module, RATES[link]) for module in (OURS, STOCK)]
+                for _ in range(options.repeats)
+            ]
+            ours, stock = map(statistics.median, zip(*runs, strict=True))
+            rows.append([name, link, f"{ours:.2f} / {stock:.2f}", f"{stock / ours:.2f}"])
+    print_table([options.types[0], "link", "seconds", "speed-up"], rows, numeric=True)
+
+
+def stalled(cluster, stored, lost, method, fault, module, link_rate):
+    """The seconds of a pass in which the disk of archive 3 meets `fault` on each `method`."""
+    archives = stored[0]
+    partner, *others = lose(archives, *lost)
+    drop_from_cache(cluster)
+    cluster.link.reset()
+    cluster.link.bytes_per_second = link_rate
+    cluster.link.fault = lambda e: (e.method, e.device) == (method, archives[3].device) and fault()
+    run = cluster.reconstruct(module, [partner], conn_timeout=0.5, node_timeout=10)
+    if not all(each[1].is_intact() for each in stored):
+        raise SystemExit(f"archive 1 was not rebuilt correctly:\n{run.log}")
+    if others:
+        cluster.link.reset()
+        cluster.reconstruct(module, others)
+    return seconds_of(run)
 
 
 def policies(options):
@@ -292,7 +340,7 @@ def hook(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (network, nodes, policies, memory, hook)}
+    parts = {part.__name__: part for part in (network, nodes, stalls, policies, memory, hook)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--directory", default=tempfile.gettempdir(), help="for the cluster")

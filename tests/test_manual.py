@@ -67,6 +67,8 @@ def test_commands_have_the_options_shown():
     assert commands
     for _, name, *words in commands:
         command = main.get_command(click.Context(main), name)
+        if isinstance(command, click.Group):
+            command = command.commands[words[0]]
         known = {option for parameter in command.params for option in parameter.opts}
         assert {word for word in words if word.startswith("--")} <= known, name
 

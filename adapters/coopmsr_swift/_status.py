@@ -4,6 +4,7 @@ Swift's own code reads the files, so they mean here what they will mean to its s
 the path of `swift.conf` as it is imported, which is why the imports wait.
 """
 
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -82,6 +83,7 @@ def _hook_finding() -> Finding:
 def _our_policies(path: Path) -> list[Any]:
     path.open().close()  # Swift takes a file that it cannot read for an empty one
     coopmsr.register()
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # slow to import, and of no use here
     from swift.common import utils
 
     utils.SWIFT_CONF_FILE = str(path)

@@ -6,7 +6,9 @@ A second object server, without our filter, serves the same devices.
 import configparser
 import contextlib
 import getpass
+import hashlib
 import http.client
+import itertools
 import json
 import os
 import pickle
@@ -30,6 +32,7 @@ POLICY = "defaults"  # coop_msr at 8+4, in segments of Swift's default size
 STOCK = "swift.obj.reconstructor"
 OURS = "coopmsr_swift._reconstructor"
 DEVICES = [f"d{number}" for number in range(14)]
+_LISTINGS = "listings"  # the device of accounts and containers, which no test unmounts
 _RECONSTRUCTOR = "object-reconstructor"
 
 # Swift's modules stay out of the test process, where they would patch logging and http.client.
@@ -126,6 +129,13 @@ def partner_device(archives, index, others=()):
     )
 
 
+def lose(archives, *indexes):
+    """Return, for each, a device that is a partner of it alone."""
+    for index in indexes:
+        archives[index].lose()
+    return [partner_device(archives, index, set(indexes) - {index}) for index in indexes]
+
+
 @dataclass
 class Run:
     """What one pass of a daemon logged and counted."""
@@ -137,10 +147,9 @@ class Run:
 class Cluster:
     """Serves the policies of config/swift.conf, `POLICY` and `policies`, in containers so named."""
 
-    def __init__(self, directory, policies=None, object_server_options=None, devices=DEVICES):
+    def __init__(self, directory, policies=None, object_server_options=None):
         self.directory = Path(directory)
         self.devices = self.directory / "devices"
-        self.device_names = devices
         self._extra_policies = {POLICY: ec_policy(8, 4)} | (policies or {})
         self._object_server_options = object_server_options or {}
         self.servers = {}
@@ -173,6 +182,23 @@ class Cluster:
         archives = [Archive(file, file.read_bytes()) for file in set(self.data_files()) - before]
         return sorted(archives, key=lambda archive: (archive.index, archive.device))
 
+    def put_in_one_partition(self, policy, bodies, headers=None):
+        """Store objects that one session will rebuild. The first is named `object`."""
+        hashes = configparser.ConfigParser()
+        hashes.read(EXAMPLE)
+        prefix, suffix = (
+            hashes["swift-hash"][f"swift_hash_path_{x}"] for x in ("prefix", "suffix")
+        )
+
+        def partition(name):
+            return (
+                hashlib.md5(f"{prefix}/account/{policy}/{name}{suffix}".encode()).digest()[0] >> 7
+            )
+
+        numbers = (str(n) for n in itertools.count() if partition(n) == partition("object"))
+        names = itertools.chain(["object"], numbers)
+        return [self.put(f"{policy}/{next(names)}", body, headers) for body in bodies]
+
     def wait_until_idle(self):
         """The proxy answers at a quorum. It is done when it has no connection to a node left."""
         # Linux's table of sockets has the remote address in its third column, and 01 is "open".
@@ -195,7 +221,7 @@ class Cluster:
 
     def wipe(self):
         """Remove every object, and forget faults, counts and logs."""
-        for device in self.device_names:
+        for device in DEVICES:
             (self.devices / device).mkdir(exist_ok=True)
             for pattern in ("objects*", "quarantined"):
                 for directory in (self.devices / device).glob(pattern):
@@ -259,7 +285,7 @@ class Cluster:
         self.environment = Environment(self.directory / "venv")
         enabled = self.environment.coopmsr("swift", "enable")
         assert enabled.returncode == 0, enabled.stderr
-        for device in self.device_names:
+        for device in (*DEVICES, _LISTINGS):
             (self.devices / device).mkdir(parents=True)
         self.syslog = stack.enter_context(contextlib.closing(UDPLog()))
         self._statsd = stack.enter_context(contextlib.closing(UDPLog()))
@@ -296,7 +322,7 @@ class Cluster:
 
         ports = self._ports
         rings = {
-            kind: (1, DEVICES[:1], ports[kind], ports[kind])
+            kind: (1, [_LISTINGS], ports[kind], ports[kind])
             for kind in ("account", "container", "object")
         }
         self._replicas = {}
@@ -306,7 +332,7 @@ class Cluster:
                 replicas = n * int(policy.get("ec_duplication_factor", 1))
                 self._replicas[policy["name"]] = replicas
                 ring = f"object-{section.partition(':')[2]}"
-                rings[ring] = (replicas, self.device_names, ports["object"], self.link.port)
+                rings[ring] = (replicas, DEVICES, ports["object"], self.link.port)
         paths = {str(self.directory / f"{name}.ring.gz"): ring for name, ring in rings.items()}
         result = self.environment.run(_BUILD_RINGS, repr(paths))
         assert result.returncode == 0, result.stderr

@@ -119,6 +119,7 @@ class History:
                 stack.enter_context(unmounted(self._cluster.devices / device))
             status, _ = self._cluster.request(method, path, body, headers)
             self._cluster.wait_until_idle()
+        assert status < 500 or method != "PUT", self.story
         size = "" if body is None else len(body)
         self.story.append(f"{method} {path!a} {size} {headers} without {away}: {status}")
 

@@ -20,6 +20,7 @@ class Exchange:
     sent: int = 0
     received: int = 0
     tail: bytes = b""  # of the response
+    upload: bytes = b""  # its beginning
 
     @property
     def range_count(self):
@@ -32,7 +33,8 @@ class Fault:
     """What happens to a request.
 
     It is altered, or answered with `status`. Or its response stops `after` so many bytes, and then
-    hangs, is reset or is closed. Or its body is cut off `upload_after` so many.
+    hangs, is reset or is closed. Or its body is cut off `upload_after` so many, or is read no
+    further if it hangs.
     """
 
     after: int | None = None
@@ -55,10 +57,13 @@ class ReplicationLink(socketserver.ThreadingTCPServer):
         self.unfiltered_port = unfiltered_port
         self.lock = threading.Lock()
         self._free_at = 0.0
+        self.stalls_end = threading.Event()
         self.reset()
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def reset(self):
+        self.stalls_end.set()
+        self.stalls_end = threading.Event()
         self.exchanges = []
         self.unfiltered = ()
         self.fault = lambda exchange: None
@@ -92,6 +97,7 @@ class ReplicationLink(socketserver.ThreadingTCPServer):
         request.close()  # with no orderly shutdown first, which would hide a reset
 
     def close(self):
+        self.stalls_end.set()
         self.shutdown()
         self.server_close()
 
@@ -125,7 +131,10 @@ class _Relay(socketserver.BaseRequestHandler):
             with contextlib.suppress(OSError):
                 while chunk := _receive(client):
                     exchange.received += len(chunk)
+                    exchange.upload += chunk[: max(4096 - len(exchange.upload), 0)]
                     if fault.upload_after is not None and exchange.received > fault.upload_after:
+                        if fault.hang:
+                            link.stalls_end.wait()
                         break
                     link.pace(len(chunk))
                     server.sendall(chunk)

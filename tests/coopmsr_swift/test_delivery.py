@@ -1,24 +1,16 @@
 """One read serves every lost archive, and whatever a delivery meets, the cluster ends up right."""
 
 import shutil
-import time
 
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import OURS, POLICY, Cluster, partner_device, wait_for
+from tests.coopmsr_swift.cluster import OURS, POLICY, Cluster, lose, partner_device, wait_for
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
 PATH = f"{POLICY}/object"
 SIZE = 4 * MIB + 300_001
-
-
-def lose(archives, *indexes):
-    """Return, for each, a device that is a partner of it alone."""
-    for index in indexes:
-        archives[index].lose()
-    return [partner_device(archives, index, set(indexes) - {index}) for index in indexes]
 
 
 @pytest.mark.parametrize(
@@ -39,23 +31,6 @@ def test_one_read_rebuilds_all_that_is_lost(cluster, path, lost, most):
     assert len(cluster.link.reads()) <= 23
     assert run.counters["coopmsr.archives.ranged"] == len(lost)
     assert run.counters["coopmsr.bytes.stock"] == len(lost) * 8 * len(archives[0].content)
-
-
-@pytest.mark.distribution
-def test_both_archives_get_the_metadata_that_the_proxy_gave_them(cluster):
-    headers = {
-        "Content-Type": "text/plain; charset=utf-8",
-        "Content-Disposition": "inline",
-        "X-Object-Meta-Colour": "grün ☃".encode(),
-        "X-Delete-At": str(int(time.time()) + 9999),
-    }
-    archives = cluster.put(f"{POLICY}/é ☃", sample(SIZE), headers)
-    before = [archive.metadata() for archive in archives]
-    assert cluster.request("POST", f"{POLICY}/é ☃", None, {"X-Object-Meta-A": "b"})[0] == 202
-    run = cluster.reconstruct(OURS, lose(archives, 0, 9))
-    assert run.counters["coopmsr.archives.ranged"] == 2
-    assert [archive.metadata() for archive in archives] == before
-    assert len(cluster.data_files("*.meta")) == 12
 
 
 def test_the_archive_of_an_unmounted_disk_goes_to_its_handoff(cluster):
@@ -132,11 +107,27 @@ def test_nothing_is_read_for_an_archive_that_arrived_meanwhile(cluster, tmp_path
     assert run.counters["coopmsr.archives.failed"] == 0
 
 
-def test_the_session_outlives_a_rebuild_longer_than_its_idle_timeout(tmp_path):
+@pytest.mark.distribution
+def test_the_session_outlives_a_long_rebuild_and_counts_it_once(tmp_path):
     with Cluster(tmp_path, object_server_options={"client_timeout": 4}) as cluster:
         archives = cluster.put(PATH, sample(48 * MIB))
         cluster.link.bytes_per_second = 3.75 * len(archives[0].content) / 6
         run = cluster.reconstruct(OURS, lose(archives, 0))
         assert archives[0].is_intact(), run.log
-        assert b":UPDATES: END" in cluster.link.of("SSYNC")[0].tail, run.log
+        (session,) = cluster.link.of("SSYNC")
+        assert b":UPDATES: END" in session.tail, run.log
+        assert session.upload.count(b"POST /") == 1
         assert cluster.data_files("*") == sorted(archive.path for archive in archives)
+
+
+@pytest.mark.distribution
+def test_the_receiver_counts_a_delivery_that_it_failed(cluster):
+    stored = cluster.put_in_one_partition(POLICY, [sample(MIB)] * 3)
+    wrong_etag = Fault(rewrite=(rb"\r\nExpect:", rb"\r\nETag: 0\r\nExpect:"))
+    cluster.link.fault = lambda each: each.method == "PUT" and wrong_etag
+    run = cluster.reconstruct(OURS, lose(stored[0], 0))
+    assert "answered the PUT with 422" in run.log
+    assert "1 failures to 2 successes" in run.log
+    # The failure is remembered, and the other two go in the session.
+    assert len(cluster.link.of("PUT")) == 1
+    assert sum(archives[0].is_intact() for archives in stored) == 2

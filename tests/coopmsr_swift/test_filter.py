@@ -139,6 +139,7 @@ def play(cluster, archive, setting, meanwhile=""):
     return bytes.fromhex(result.stdout)
 
 
+@pytest.mark.distribution
 def test_other_requests_are_served_while_the_disk_holds_up_a_read(cluster, archive):
     setting = """
 started, served, pread = threading.Event(), threading.Event(), os.pread
@@ -149,6 +150,24 @@ while not started.is_set():
     eventlet.sleep(0.01)
 assert get()
 served.set()
+"""
+    assert play(cluster, archive, setting, meanwhile) == selected(archive)
+
+
+@pytest.mark.distribution
+def test_it_does_not_wait_for_swifts_thread_pool(cluster, archive):
+    """As with `servers_per_port`, while a REPLICATE has the pool's only thread."""
+    setting = """
+from eventlet import tpool
+app = server.ObjectController(conf | dict(servers_per_port="1"))
+served = threading.Event()
+replicate = eventlet.spawn(tpool.execute, served.wait, 30)
+eventlet.sleep(0)
+"""
+    meanwhile = """
+symbols.wait()
+served.set()
+assert replicate.wait()
 """
     assert play(cluster, archive, setting, meanwhile) == selected(archive)
 

@@ -53,12 +53,15 @@ def test_the_recommended_policy_stores_reads_and_rebuilds(cluster):
 
 @pytest.mark.distribution
 def test_a_cluster_can_get_the_filter_node_by_node(cluster):
-    archives = cluster.put(PATH, sample(8 * MIB))
+    archives, _ = cluster.put_in_one_partition(POLICY, [sample(8 * MIB)] * 2)
     archives[0].lose()
     cluster.link.unfiltered = [archive.device for archive in archives[6:]]
-    assert rebuild(cluster, archives, 0)[1] < 3
+    run, traffic = rebuild(cluster, archives, 0)
+    assert traffic < 2 * 3
     gets = Counter(each.device for each in cluster.link.of("GET"))
-    assert [gets[archive.device] for archive in archives[1:]] == [1] * 5 + [3] * 6
+    assert [gets[archive.device] for archive in archives[1:]] == [2 * 1] * 5 + [2 * 3] * 6
+    named = re.findall(r"Helper \S+/(\w+) lacks the filter", run.log)
+    assert sorted(named) == sorted(cluster.link.unfiltered)
 
 
 @pytest.mark.parametrize("replacement", [b"", rb"\1: a later syntax"], ids=["gone", "refusing"])

@@ -2,11 +2,13 @@
 
 import itertools
 import shutil
+import time
+from contextlib import ExitStack
 
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import DEVICES, OURS, POLICY, partner_device
+from tests.coopmsr_swift.cluster import DEVICES, OURS, POLICY, lose, partner_device
 from tests.coopmsr_swift.replication_link import Fault
 
 MIB = 1 << 20
@@ -123,6 +125,42 @@ def test_an_object_beyond_repair_leaves_no_archive_and_holds_up_no_other(
     assert run.counters["coopmsr.archives.failed"] == 1
 
 
+@pytest.mark.parametrize("corrupt_helpers", [(4, 7), range(2, 10)], ids=["two", "too many"])
+@pytest.mark.distribution
+def test_a_small_object_with_corrupt_helpers_holds_up_no_other(cluster, corrupt_helpers):
+    stored = cluster.put_in_one_partition(POLICY, [sample(3000)] * 7)
+    for archives in stored[:3]:
+        for index in corrupt_helpers:
+            archives[index].flip(-1)
+    # Swift reads the first k to answer, so three sound ones stay out of the race.
+    slow = {stored[0][index].device for index in (9, 10, 11)}
+    cluster.link.fault = lambda e: e.method == "GET" and e.device in slow and time.sleep(0.1)
+    run = cluster.reconstruct(OURS, lose(stored[0], 0))
+    repairable = stored if len(corrupt_helpers) == 2 else stored[3:]
+    assert files_on(cluster, stored[0][0]) == sorted(archives[0].path for archives in repairable)
+    assert all(archives[0].is_intact() for archives in repairable), run.log
+    assert cluster.link.of("SSYNC")[0].tail.count(b":UPDATES: END") == 1, run.log
+
+
+@pytest.mark.distribution
+def test_whole_archives_that_fail_in_mid_stream_hold_up_no_other(cluster):
+    stored = cluster.put_in_one_partition(POLICY, [sample(2 * MIB)] * 4)
+    for archives in stored[:3]:
+        archives[5].flip(-1)
+    with ExitStack() as stack:
+        for index in (3, 4, 8):  # with only k helpers, ranges would save nothing
+            stack.enter_context(stored[0][index].unmounted())
+        stored[0][0].lose()
+        run = rebuild(cluster, stored[0], [3, 4, 8])
+    assert files_on(cluster, stored[0][0]) == [stored[3][0].path]
+    assert stored[3][0].is_intact()
+    assert (run.counters["coopmsr.archives.stock"], run.counters["coopmsr.archives.failed"]) == (
+        1,
+        3,
+    )
+    assert_one_unbroken_session(cluster, run)
+
+
 @pytest.mark.parametrize("unfiltered", [(), DEVICES], ids=["filter", "no filter"])
 @pytest.mark.distribution
 def test_a_delete_in_mid_stream_holds_up_no_other_object(cluster, archives, unfiltered):
@@ -188,15 +226,6 @@ def test_several_helpers_fail_in_mid_stream(cluster, archives, failing):
         assert archives[0].is_intact(), run.log
     else:
         assert not files_on(cluster, archives[0])
-
-
-def test_a_hung_node_does_not_hold_up_each_object(cluster, archives):
-    others = neighbours(cluster, archives)
-    hung = Fault(after=0, hang=True)
-    cluster.link.fault = lambda each: each.device == archives[9].device and hung
-    # Waiting out node_timeout even once would outlast the limit on a pass.
-    run = rebuild(cluster, archives, [9], conn_timeout=3, node_timeout=1000)
-    assert all(each.is_intact() for each in [archives[0], *others]), run.log
 
 
 def test_servers_that_ignore_ranges_get_the_stock_path(cluster, archives):
@@ -289,6 +318,36 @@ def test_archives_on_handoffs_are_found(cluster, moved, most):
     assert archives[0].is_intact(), run.log
     assert cluster.link.traffic() < most * len(archives[0].content)
     assert len(cluster.link.of("PUT")) == 1
+
+
+@pytest.mark.distribution
+def test_a_helper_is_found_on_any_handoff_that_a_proxy_would_ask(cluster):
+    stored = cluster.put_in_one_partition("cover", [sample(MIB)] * 7)
+    handoffs = sorted(set(DEVICES) - {archive.device for archive in stored[0]})
+    for archives, handoff in zip(stored, handoffs, strict=True):
+        move_to(cluster, archives[3], handoff)
+    run = cluster.reconstruct(OURS, lose(stored[0], 0))
+    assert all(archives[0].is_intact() for archives in stored), run.log
+    assert set(handoffs) <= {each.device for each in cluster.link.of("GET")}
+    assert len(cluster.link.of("PUT")) == 7
+
+
+def test_handoffs_and_the_target_itself_make_up_k(cluster):
+    archives = cluster.put("cover/object", sample(MIB))
+    handoff, *_ = set(DEVICES) - {archive.device for archive in archives}
+    (partner,) = lose(archives, 0)
+    first, second, *unneeded = [a for a in archives[1:] if a.device != partner][:4]
+    move_to(cluster, first, handoff)
+    move_to(cluster, second, archives[0].device)
+    with unneeded[0].unmounted(), unneeded[1].unmounted():
+        run = cluster.reconstruct(OURS, [partner])
+    assert archives[0].is_intact(), run.log
+
+
+def move_to(cluster, archive, device):
+    directory = cluster.devices.joinpath(device, *archive.path.parts[-5:-1])
+    directory.mkdir(parents=True)
+    shutil.move(archive.path, directory)
 
 
 def test_duplicates_stand_in_for_each_other(cluster):

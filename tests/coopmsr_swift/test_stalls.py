@@ -1,0 +1,93 @@
+"""A disk that stalls is waited for briefly, and then remembered."""
+
+import time
+
+import pytest
+
+from tests.conformance.cases import sample
+from tests.coopmsr_swift.cluster import OURS, POLICY, lose
+from tests.coopmsr_swift.replication_link import Fault
+
+pytestmark = pytest.mark.distribution
+
+MIB = 1 << 20
+HANG = Fault(after=0, hang=True)
+# Waiting out either long timeout even once would outlast the limit on a pass.
+TIMEOUTS = {"conn_timeout": 2, "node_timeout": 1000, "http_timeout": 1000}
+
+
+@pytest.fixture
+def stored(cluster):
+    return cluster.put_in_one_partition(POLICY, [sample(2 * MIB)] * 4)
+
+
+def inject(cluster, method, archives, fault):
+    """Return a function that counts the requests which met the fault."""
+    devices = {archive.device for archive in archives}
+    cluster.link.fault = lambda each: each.method == method and each.device in devices and fault()
+    return lambda: sum(each.device in devices for each in cluster.link.of(method))
+
+
+def rebuilt(stored, index):
+    return sum(archives[index].is_intact() for archives in stored)
+
+
+@pytest.mark.parametrize(
+    ("method", "helpers"), [("HEAD", [9]), ("GET", [9]), ("GET", [3, 8])], ids=str
+)
+def test_helpers_that_never_answer(cluster, stored, method, helpers):
+    met = inject(cluster, method, [stored[0][index] for index in helpers], lambda: HANG)
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
+    assert rebuilt(stored, 0) == 4, run.log
+    assert run.counters["coopmsr.archives.ranged"] >= 1
+    if len(helpers) == 1:
+        assert met() == (4 if method == "HEAD" else 1)
+        assert run.counters["coopmsr.archives.ranged"] == 4
+
+
+def test_a_helper_that_stalls_in_mid_stream_does_so_once(cluster, stored):
+    met = inject(cluster, "GET", [stored[0][9]], lambda: Fault(after=20_000, hang=True))
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), node_timeout=3)
+    assert (rebuilt(stored, 0), met()) == (4, 1), run.log
+
+
+def test_a_late_helper_is_waited_for_if_k_needs_it(cluster, stored):
+    archives = stored[0]
+    (partner,) = lose(archives, 0)
+    late, *gone = (archives[index] for index in (9, 3, 4, 8))
+
+    def fault(exchange):
+        if exchange.method == "GET" and exchange.device == late.device:
+            time.sleep(1 if len(cluster.link.of("PUT")) == 1 else 0)
+        elif exchange.method == "GET" and exchange.device in {each.device for each in gone}:
+            return Fault(status=403)
+
+    cluster.link.fault = fault
+    run = cluster.reconstruct(OURS, [partner], conn_timeout=0.5)
+    assert rebuilt(stored, 0) == 4, run.log
+
+
+@pytest.mark.parametrize(
+    ("fault", "size"),
+    [
+        (HANG, MIB),
+        (Fault(upload_after=10_000, hang=True), 64 * MIB),  # more than the sockets hold
+        (Fault(after=len(b"HTTP/1.1 100 Continue\r\n\r\n"), hang=True), MIB),
+    ],
+    ids=["before the body", "in the body", "at the commit"],
+)
+def test_a_second_target_that_stalls(cluster, fault, size):
+    stored = cluster.put_in_one_partition(POLICY, [sample(size)] * 2)
+    met = inject(cluster, "PUT", [stored[0][3]], lambda: fault)
+    run = cluster.reconstruct(OURS, lose(stored[0], 1, 3)[:1], **TIMEOUTS)
+    assert (rebuilt(stored, 1), met()) == (2, 1), run.log
+    assert run.counters["coopmsr.archives.ranged"] == 2
+
+
+def test_a_target_that_stalls_ends_its_session_as_with_stock(cluster, stored):
+    fault = Fault(after=len(b"HTTP/1.1 100 Continue\r\n\r\n"), hang=True)
+    met = inject(cluster, "PUT", [stored[0][0]], lambda: fault)
+
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), http_timeout=2)
+    assert "stalled on the PUT" in run.log
+    assert (met(), len(cluster.link.of("GET"))) == (1, 11)
