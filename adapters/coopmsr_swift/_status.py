@@ -15,6 +15,7 @@ from typing import Any
 
 import coopmsr
 from coopmsr_swift import _hook
+from coopmsr_swift._seam import seam_changes
 
 Device = Mapping[str, Any]
 
@@ -66,8 +67,11 @@ def findings(directory: Path) -> Iterator[Finding]:
         yield _policy_finding(policy, Path(ring_directory or directory))
     yield from unreadable
     devices = [d for each in policies if each.object_ring for d in each.object_ring.devs if d]
-    if servers or not unreadable:
+    if not unreadable:  # or we cannot tell which server needs the filter
         yield from _filter_findings(servers, devices)
+    if servers and (changes := seam_changes()):
+        text = f"coopmsr-swift-reconstructor cannot run on this Swift: {'; '.join(changes)}"
+        yield Finding("Swift", text, "Keep swift-object-reconstructor, or upgrade coopmsr.")
 
 
 def _hook_finding() -> Finding:
@@ -163,7 +167,11 @@ def _filter_findings(
 
 
 def _replicated_by(options: Mapping[str, str], devices: Sequence[Device]) -> list[Device]:
-    here = _at_address(options.get("ring_ip") or options.get("bind_ip", "0.0.0.0"), devices)
+    bound = options.get("bind_ip", "0.0.0.0")
+    here = _at_address(bound, devices)
+    # Behind NAT, the rings know the server by another address than any that it binds.
+    if not here and "ring_ip" in options and all(bound != device["ip"] for device in devices):
+        here = _at_address(options["ring_ip"], devices)
     if options.get("servers_per_port", "").strip("0"):
         ports = {str(device["port"]) for device in devices}
     else:

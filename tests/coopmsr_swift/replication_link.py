@@ -34,10 +34,11 @@ class Fault:
 
     It is altered, or answered with `status`. Or its response stops `after` so many bytes, and then
     hangs, is reset or is closed. Or its body is cut off `upload_after` so many, or is read no
-    further if it hangs.
+    further if it hangs. Or each 64 KiB of its response waits for a `pause`.
     """
 
     after: int | None = None
+    pause: float = 0
     hang: bool = False
     reset: bool = False
     upload_after: int | None = None
@@ -146,6 +147,8 @@ class _Relay(socketserver.BaseRequestHandler):
             while chunk := _receive(server):
                 if fault.after is not None:
                     chunk = chunk[: fault.after - exchange.sent]
+                if fault.pause:
+                    time.sleep(fault.pause * len(chunk) / (1 << 16))
                 self.server.pace(len(chunk))
                 exchange.sent += len(chunk)
                 exchange.tail = (exchange.tail + chunk[-100:])[-100:]

@@ -33,7 +33,8 @@ def settle(cluster, order, make_pass):
 def checked(cluster, daemons):
     """Our pass over a device, with each change that it makes held to stock's from the same disks.
 
-    For a node that is not the device's partner, stock is run as if it were.
+    For a node that is not the device's partner, stock is run as if it were. It is also given a
+    second pass, since over a tombstone its first brings an archive without the `.meta`.
     """
     disks = read_disks(cluster)
 
@@ -43,15 +44,15 @@ def checked(cluster, daemons):
         daemons.ours(device, seed)
         disks = read_disks(cluster)
         unmatched = changes(before, disks)
-        for everyone_is_a_partner in (False, True):
+        for everyone_is_a_partner, again in itertools.product((False, True), repeat=2):
             if unmatched:
-                restore_disks(cluster, before)
+                if not again:
+                    restore_disks(cluster, before)
                 daemons.stock(device, seed, everyone_is_a_partner)
                 stock = read_disks(cluster)
-                unmatched = {
-                    p: files for p, files in unmatched.items() if stock.get(p, {}) != files
-                }
-                restore_disks(cluster, disks)
+                unmatched = {p: new for p, new in unmatched.items() if stock.get(p, {}) != new}
+                if not unmatched:
+                    restore_disks(cluster, disks)
         for place, files in unmatched.items():
             assert files == stock.get(place), f"{device} to {place}, over {before.get(place)}"
 

@@ -36,7 +36,8 @@ def test_each_archive_gets_the_metadata_that_the_proxy_gave_it(cluster, size):
         "X-Delete-At": str(int(time.time()) + 9999),
     }
     archives = cluster.put(path, sample(size), headers)
-    post(cluster, {"Content-Type": "a/b", "X-Object-Meta-Olà".encode(): "Å à".encode()}, path)
+    posted = {"Content-Type": "a/b", "X-Object-Meta-Olà".encode(): "Å à".encode()}
+    post(cluster, posted | {"X-Delete-At": headers["X-Delete-At"]}, path)
     before = all_metadata(cluster)
     partners = lose(archives, 1, 3)
     run = cluster.reconstruct(OURS, partners[:1] if size > MIB else partners)
@@ -46,15 +47,13 @@ def test_each_archive_gets_the_metadata_that_the_proxy_gave_it(cluster, size):
     assert all(b":UPDATES: END" in each.tail for each in cluster.link.of("SSYNC")), run.log
 
 
-@pytest.mark.parametrize("seconds", [60, 999_999], ids=["soon", "far off"])
-def test_a_cancelled_expiry_stays_cancelled(cluster, seconds):
-    expiry = str(int(time.time()) + seconds)
+def test_a_cancelled_expiry_stays_cancelled(cluster):
+    expiry = str(int(time.time()) + 999_999)
     archives = cluster.put(PATH, sample(MIB), {"X-Delete-At": expiry})
     post(cluster, {"X-Object-Meta-Keep": "yes"})
-    if seconds == 60:  # it must not hang on a request of its own
-        cluster.link.fault = lambda each: each.method == "POST" and Fault(status=503)
     run = cluster.reconstruct(OURS, lose(archives, 1, 3)[:1])
     assert archives[1].is_intact(), run.log
+    assert not cluster.link.of("PUT")  # beside the session, we could die before its POST
 
     cluster.request("DELETE", PATH, None, {"X-If-Delete-At": expiry})  # as the expirer does
     cluster.wait_until_idle()

@@ -8,29 +8,41 @@ import sys
 
 SCENE = """
 import types, eventlet
-from coopmsr_swift._requests import patience as module
+from coopmsr_swift._requests import credit, patience as module
 from coopmsr_swift._requests.errors import *
 
 now = 0.0
-module.time = types.SimpleNamespace(monotonic=lambda: now)
+module.time = credit.time = types.SimpleNamespace(monotonic=lambda: now)
 patience = module.Patience(grace=0.5)
-quick, slow = (dict(replication_ip="::1", replication_port=1, device=name) for name in "ab")
+quick, slow = (dict(id=n, replication_ip="::1", replication_port=1, device=n) for n in "ab")
+
+def time_for(node):
+    return patience.time_for(node, credit.Credit())
 
 def ask(lateness):
     '''The quick node answers at once. Return whether the slow one was waited for.'''
     def answer(key):
         global now
         if key == "slow":
-            eventlet.sleep(0.001 if patience.allowance(slow) > lateness else 1)
+            eventlet.sleep(0.001 if time_for(slow) > lateness else 1)
             now += lateness
-    outcomes = patience.gather(dict(quick=quick, slow=slow), answer, bool, now)
+    outcomes = patience.gather(dict(quick=quick, slow=slow), answer, bool, credit.Credit())
     return not isinstance(outcomes["slow"], LateError)
+
+# Work earns credit, which waits use up.
+earned = credit.Credit()
+now += 3
+assert earned.of(slow) == 3
+now += 2
+assert (earned.spend(slow, 2), earned.of(slow), earned.of(quick)) == (0, 1, 5)
+now += 4
+assert (earned.spend(slow, 4), earned.of(slow)) == (3, 0)
 
 # Lateness adds up, and is earned back.
 assert ask(0.2) and ask(0.2) and not patience.avoids(slow)
-assert 0.1 < patience.allowance(slow) < 0.15
+assert 0.1 < time_for(slow) < 0.15
 now += 4
-assert patience.allowance(slow) == patience.allowance(quick) == 0.5
+assert time_for(slow) == time_for(quick) == 0.5
 
 # One that overdraws is avoided until it has answered, and then for ten times as long.
 assert not ask(3)
@@ -38,7 +50,11 @@ assert patience.avoids(slow) and not patience.avoids(quick)
 eventlet.sleep(1)
 now += 29
 assert patience.avoids(slow)
-now += 2
+
+# Meanwhile it is not waited for, and that does not count against it.
+now += 0.9
+assert not ask(0.2)
+eventlet.sleep(1)
 assert not patience.avoids(slow)
 
 patience.note_failure(slow, ArchiveGoneError(), 9)

@@ -332,8 +332,10 @@ def test_a_helper_is_found_on_any_handoff_that_a_proxy_would_ask(cluster):
     assert len(cluster.link.of("PUT")) == 7
 
 
-def test_handoffs_and_the_target_itself_make_up_k(cluster):
-    archives = cluster.put("cover/object", sample(MIB))
+@pytest.mark.parametrize("size", [3000, MIB])
+@pytest.mark.distribution
+def test_handoffs_and_the_target_itself_make_up_k(cluster, size):
+    archives = cluster.put("cover/object", sample(size))
     handoff, *_ = set(DEVICES) - {archive.device for archive in archives}
     (partner,) = lose(archives, 0)
     first, second, *unneeded = [a for a in archives[1:] if a.device != partner][:4]

@@ -45,10 +45,24 @@ def test_helpers_that_never_answer(cluster, stored, method, helpers):
         assert run.counters["coopmsr.archives.ranged"] == 4
 
 
-def test_a_helper_that_stalls_in_mid_stream_does_so_once(cluster, stored):
-    met = inject(cluster, "GET", [stored[0][9]], lambda: Fault(after=20_000, hang=True))
-    run = cluster.reconstruct(OURS, lose(stored[0], 0), node_timeout=3)
-    assert (rebuilt(stored, 0), met()) == (4, 1), run.log
+@pytest.mark.parametrize(
+    "fault", [Fault(after=300_000, hang=True), Fault(pause=0.5)], ids=["stalls", "crawls"]
+)
+def test_a_helper_that_falls_behind_in_mid_stream_does_so_once(cluster, fault):
+    stored = cluster.put_in_one_partition(POLICY, [sample(48 * MIB), sample(48 * MIB)])
+    met = inject(cluster, "GET", [stored[0][9]], lambda: fault)
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
+    assert (rebuilt(stored, 0), met()) == (2, 1), run.log
+    assert "frag#9: it is too far behind" in run.log
+
+
+def test_a_handoff_that_hangs_while_too_few_helpers_are_found(cluster, stored):
+    for index in (3, 4, 6, 8):
+        stored[0][index].path.unlink()
+    primaries = {archive.device for archive in stored[0]}
+    cluster.link.fault = lambda each: each.device not in primaries and HANG
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
+    assert (rebuilt(stored, 0), run.counters["coopmsr.archives.failed"]) == (3, 1), run.log
 
 
 def test_a_late_helper_is_waited_for_if_k_needs_it(cluster, stored):

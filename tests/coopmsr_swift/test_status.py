@@ -31,7 +31,7 @@ import sys
 from swift.common.ring import RingBuilder
 builder = RingBuilder(1, int(sys.argv[2]), 0)
 for n in range(12):
-    builder.add_dev(dict(id=n, region=1, zone=n, weight=1, device=f"d{n}", ip="127.0.0.1",
+    builder.add_dev(dict(id=n, region=1, zone=n, weight=1, device=f"d{n}", ip="127.0.0.2",
                          port=6200, replication_ip="127.0.0.1", replication_port=6300))
 builder.rebalance()
 builder.get_ring().save(sys.argv[1])
@@ -91,11 +91,30 @@ def test_the_filter_is_on_the_wrong_server_or_in_the_wrong_place(environment, et
     write_server(etc / "object-server/2.conf", 6300, "healthcheck object-server")
     (etc / "object-server.conf.d").mkdir()
     write_server(etc / "object-server.conf.d/a.conf", 6300, "symbols healthcheck object-server")
-    write_server(etc / "object-server/4.conf", 6300, "misspelt object-server")
-    unloadable, misplaced, missing = status(environment, etc)[1]
-    assert re.search("cannot load .*4.conf.*misspelt", unloadable)
+    misplaced, missing = status(environment, etc)[1]
     assert re.search("not the last .*object-server.conf.d", misplaced)
     assert re.search("missing .*2.conf\n.*use = egg:coopmsr#symbols", missing)
+
+
+def test_a_config_that_swift_cannot_load_is_the_only_failure(environment, etc):
+    write_server(etc / "object-server/2.conf", 6300, "misspelt object-server")
+    (failure,) = status(environment, etc)[1]
+    assert re.search("cannot load .*2.conf.*misspelt", failure)
+
+
+def test_servers_on_one_port_are_told_apart_by_the_address_that_they_bind(environment, etc):
+    addresses = "bind_ip = 127.0.0.2\nring_ip = 127.0.0.1"
+    write_server(etc / "object-server/1.conf", 6300, "object-server", addresses)
+    assert not status(environment, etc)[1]
+
+
+def test_a_swift_that_the_reconstructor_would_refuse(environment, etc):
+    code = (
+        "import swift.common.swob as s; del s.MAX_RANGES; import coopmsr_cli._main as m; m.main()"
+    )
+    result = environment.run(code, "swift", "status", "--swift-dir", etc)
+    assert result.returncode == 1
+    assert re.search("FAIL.*cannot run on this Swift.*MAX_RANGES", result.stdout), result.stdout
 
 
 def test_no_server_answers_on_the_replication_port(environment, etc):

@@ -1,6 +1,5 @@
 """Swift's reconstructor, fetching planned ranges wherever that moves fewer bytes."""
 
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import swift
 from eventlet import GreenPool
 from pyeclib.ec_iface import ECDriverError
-from swift.common.exceptions import DiskFileError
+from swift.common.exceptions import DiskFileError, DiskFileQuarantined
 from swift.obj.reconstructor import ObjectReconstructor as StockReconstructor
 from swift.obj.reconstructor import RebuildingECDiskFileStream
 
@@ -21,8 +20,6 @@ from coopmsr_swift._rebuilding.transfer import Transfer, UseStockPath
 from coopmsr_swift._requests.patience import Patience
 from coopmsr_swift._requests.servers import ETAG, Node, Servers
 from coopmsr_swift._seam import TESTED_VERSIONS
-
-_NEAR = 3600  # seconds: time for a later pass to bring a POST that went astray
 
 
 # Swift derives the config section from the name of the class.
@@ -57,9 +54,13 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
             return transfer
         try:
             return self._from_whole_archives(job, node, df, servers)
-        except ECDriverError as error:
-            # Swift takes any k helpers, and has no way round a bad one.
-            if transfer := self._from_ranges(job, node, Servers(self, job, df), at_any_cost=True):
+        except DiskFileQuarantined:
+            raise
+        except (ECDriverError, DiskFileError) as error:
+            # Swift takes any k primaries. It has no way round a bad one, and asks no handoff.
+            if (isinstance(error, ECDriverError) or not servers.surveyed) and (
+                transfer := self._from_ranges(job, node, Servers(self, job, df), at_any_cost=True)
+            ):
                 return transfer
             name = servers.archive_name(node["backend_index"])
             self.logger.error("Unable to rebuild %s: %s", name, error)
@@ -98,7 +99,8 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
         """Why the archive cannot travel beside the session."""
         if self.patience_with_writes.avoids(node):
             return "its node has lately failed a PUT beside the session"
-        if _old_expiry_is_near(servers):
+        expiry, posted = servers.metadata.get("X-Delete-At"), servers.posted_metadata
+        if expiry and posted and posted.get("X-Delete-At") != expiry:
             # Between PUT and POST, the expirer can delete a live object. In the session the POST is
             # already on its way when the archive is stored, even if we die or the commit is slow.
             return "a POST has changed its expiry, and must follow the PUT without fail"
@@ -122,13 +124,6 @@ def _is_ours(job: Job) -> bool:
 def _has_ascii_metadata(servers: Servers) -> bool:
     items = [*servers.metadata.items(), *servers.posted_metadata.items()]
     return all(f"{name}{value}".isascii() for name, value in items if name != "name")
-
-
-def _old_expiry_is_near(servers: Servers) -> bool:
-    """Whether the archive's own expiry, which a POST has replaced, is soon or past."""
-    old, posted = str(servers.metadata.get("X-Delete-At")), servers.posted_metadata
-    replaced = old.isdecimal() and bool(posted) and posted.get("X-Delete-At") != old
-    return replaced and int(old) < time.time() + _NEAR
 
 
 def _layout(policy: Any, metadata: Mapping[str, Any]) -> Layout:

@@ -48,6 +48,8 @@ class RangedTransfer(Transfer):
         self._helpers = survey.helpers
         self._at_any_cost = at_any_cost or survey.beyond_stock
         self._segments: Iterator[Fragments] = iter(())
+        if not layout.segment_count:
+            raise UseStockPath("it is empty")
         self._rebuild = self._plan()
         try:
             self._start()

@@ -1,10 +1,10 @@
 """Stream rebuilt archives, a verified fragment at a time, working around helpers that fail."""
 
-import time
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+import statistics
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 
-from eventlet import GreenPile
 from pyeclib.ec_iface import ECDriverError
 
 from coopmsr_swift._pattern import Pattern
@@ -12,7 +12,7 @@ from coopmsr_swift._rebuilding.schedule import Layout, Overhead, Schedule
 from coopmsr_swift._requests.errors import LateError, ServerError
 from coopmsr_swift._requests.patience import Patience
 from coopmsr_swift._requests.range_reader import RangeReader
-from coopmsr_swift._requests.servers import Helper, Servers
+from coopmsr_swift._requests.servers import Helper, Node, Servers
 
 Fragments = Mapping[int, bytes]  # of one segment, by index
 
@@ -39,6 +39,7 @@ class Rebuild:
         self.corrupt: list[Helper] = []
         # Plans take these only to make up k.
         self._late = [helper for helper in helpers if patience.avoids(helper.node)]
+        self._bytes_asked: Counter[int] = Counter()  # by the ring's ids
         self._segment = 0
 
     def traffic(self, overhead: Overhead) -> int:
@@ -84,11 +85,9 @@ class Rebuild:
         schedule, helpers = self._schedule(), self._sound_helpers()
         with ExitStack() as stack:
             readers = {
-                index: RangeReader(self._servers, helpers[index], pattern)
+                index: self._reader(helpers[index], pattern, stack)
                 for index, pattern in schedule.patterns.items()
             }
-            if len(self._open(readers.values(), stack)) < len(readers):
-                return
             for segments, plan in schedule.runs:
                 sizes = {
                     readers[index]: sum(length for _, length in ranges)
@@ -114,10 +113,9 @@ class Rebuild:
     def _decode(self, helpers: Sequence[Helper], patiently: bool = False) -> Fragments:
         offset, length = self._layout.extent(self._segment)
         pattern, driver = Pattern.of_range(offset, length), self._layout.driver
-        readers = [RangeReader(self._servers, helper, pattern) for helper in helpers]
         with ExitStack() as stack:
-            readers = readers if patiently else self._open(readers, stack)
-            fetched = self._read_together(dict.fromkeys(readers, length))
+            sizes = {self._reader(helper, pattern, stack): length for helper in helpers}
+            fetched = self._read_together(sizes, patiently)
         true_fragments = driver.reconstruct(
             [fragment for _, fragment in fetched], list(range(driver.k + driver.m))
         )
@@ -127,24 +125,8 @@ class Rebuild:
                 self._report(helper, f"has a corrupt fragment at offset {offset}")
         return {index: true_fragments[index] for index in self._wanted}
 
-    def _open(self, readers: Collection[RangeReader], stack: ExitStack) -> list[RangeReader]:
-        """Return those that answer in time, which `stack` will close."""
-
-        def others_suffice(outcomes: Mapping[RangeReader, ServerError | None]) -> bool:
-            unopened = [each.helper for each in readers if outcomes.get(each, True) is not None]
-            others = (helper for helper in self._prompt_helpers() if helper not in unopened)
-            return bool(outcomes) and self._has_k(others)
-
-        nodes = {reader: reader.helper.node for reader in readers}
-        outcomes = self._patience.gather(
-            nodes, RangeReader.open, others_suffice, self._servers.began, RangeReader.close
-        )
-        for reader, error in outcomes.items():
-            if error:
-                self._leave_out(reader.helper, error)
-            else:
-                stack.callback(reader.close)
-        return [reader for reader in readers if not outcomes[reader]]
+    def _reader(self, helper: Helper, pattern: Pattern, stack: ExitStack) -> RangeReader:
+        return stack.enter_context(closing(RangeReader(self._servers, helper, pattern)))
 
     def _leave_out(self, helper: Helper, error: ServerError) -> None:
         if helper in self._late:
@@ -155,20 +137,37 @@ class Rebuild:
             self._reachable.remove(helper)
         self._report(helper, str(error))
 
-    def _read_together(self, sizes: Mapping[RangeReader, int]) -> list[tuple[Helper, bytes]]:
-        """Read from all at once. A helper that fails is left out, now and from here on."""
-        began = time.monotonic()
-
-        def read(reader: RangeReader, size: int) -> tuple[Helper, bytes] | None:
-            try:
-                return reader.helper, reader.read(size)
-            except ServerError as error:
-                reader.close()
-                self._patience.note_failure(reader.helper.node, error, time.monotonic() - began)
-                self._leave_out(reader.helper, error)
-                return None
-
-        pile = GreenPile(max(len(sizes), 1))
+    def _read_together(
+        self, sizes: Mapping[RangeReader, int], patiently: bool = False
+    ) -> list[tuple[Helper, bytes]]:
+        """Read from all at once. A helper that fails or is late is left out, from here on."""
         for reader, size in sizes.items():
-            pile.spawn(read, reader, size)
-        return [result for result in pile if result]
+            self._bytes_asked[reader.helper.node["id"]] += size
+        read: dict[RangeReader, bytes | ServerError] = {
+            reader: reader.read(size) for reader, size in sizes.items() if reader.has_in_hand(size)
+        }
+        if awaited := {reader: reader.helper.node for reader in sizes if reader not in read}:
+            prompt = self._prompt_helpers()
+
+            def others_suffice(outcomes: Mapping[RangeReader, bytes | ServerError]) -> bool:
+                missing = {id(r.helper) for r in awaited if not isinstance(outcomes.get(r), bytes)}
+                if patiently or not self._has_k(each for each in prompt if id(each) not in missing):
+                    return False
+                paces = [reader.seconds_per_byte for reader in sizes if reader.seconds_per_byte]
+                if paces:
+                    self._credit_shares(awaited.values(), statistics.median_high(paces))
+                return bool(paces)
+
+            read |= self._patience.gather(
+                awaited, lambda each: each.read(sizes[each]), others_suffice, self._servers.credit
+            )
+        for reader, outcome in read.items():
+            if isinstance(outcome, ServerError):
+                self._leave_out(reader.helper, outcome)
+        return [(reader.helper, data) for reader, data in read.items() if isinstance(data, bytes)]
+
+    def _credit_shares(self, nodes: Iterable[Node], seconds_per_byte: float) -> None:
+        """Allow each its bytes at half the usual speed: a plan may read far more of some."""
+        for node in nodes:
+            seconds = 2 * seconds_per_byte * self._bytes_asked[node["id"]]
+            self._servers.credit.set_extra(node, seconds)

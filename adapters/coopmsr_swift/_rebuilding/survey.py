@@ -68,9 +68,12 @@ class Surveyor:
         return list(islice(nodes, _HOMES_ASKED))
 
     def _ask(self, servers: Servers, nodes: Iterable[Node], earlier: Answers) -> Answers:
-        """An avoided node is asked too, but not waited for."""
+        """An avoided node is asked too, but not waited for.
+
+        Swift asks only the first lot of nodes, so later ones get no more than our patience.
+        """
         new = {node["id"]: node for node in nodes if node["id"] not in earlier}
-        awaited = {key for key, node in new.items() if not self._patience.avoids(node)}
+        awaited = {key for key, node in new.items() if not (earlier or self._patience.avoids(node))}
 
         def ask(key: int) -> Holdings:
             return with_retries(lambda: servers.holdings(new[key]))
@@ -79,7 +82,7 @@ class Surveyor:
             found = _indexes({**earlier, **answers})
             return len(found) >= servers.policy.ec_ndata or awaited <= answers.keys()
 
-        return {**earlier, **self._patience.gather(new, ask, enough, servers.began)}
+        return {**earlier, **self._patience.gather(new, ask, enough, servers.credit)}
 
     def _name_those_without_filter(self, helpers: Sequence[Helper]) -> None:
         lacking = {address(helper.node) for helper in helpers if not helper.filtered}

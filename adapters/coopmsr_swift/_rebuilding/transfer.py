@@ -5,7 +5,6 @@ Swift would have no dealings with the others, so they may delay the first only a
 
 import time
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -42,7 +41,6 @@ class Transfer(ABC):
             if not self._patience.avoids(node)
         ]
         self._rebuilt = 0  # bytes of each archive
-        self._seconds_blocked: dict[Delivery, float] = defaultdict(float)  # by each of the others
         self._resources = ExitStack()
 
     @abstractmethod
@@ -93,24 +91,16 @@ class Transfer(ABC):
         began, timeout = time.monotonic(), self._daemon.node_timeout
         is_extra = delivery is not self.first and self.first in self._deliveries
         if is_extra:
-            left = self._patience.allowance(delivery.node) - self._lateness(delivery)
-            timeout = min(timeout, max(left, 0))
+            timeout = min(timeout, self._patience.time_for(delivery.node, self._servers.credit))
         try:
             delivery.send(fragment, timeout)
         except ServerError as error:
             self._patience.note_failure(delivery.node, error, time.monotonic() - began)
             self._fail(delivery, error)
         if is_extra:
-            self._seconds_blocked[delivery] += time.monotonic() - began
-
-    def _lateness(self, delivery: Delivery) -> float:
-        """By how much it has blocked us for longer than the work itself has taken."""
-        work = time.monotonic() - self._servers.began - sum(self._seconds_blocked.values())
-        return self._seconds_blocked[delivery] - work
+            self._patience.note_wait(delivery.node, time.monotonic() - began, self._servers.credit)
 
     def _finish(self) -> None:
-        for delivery in self._deliveries:
-            self._patience.note_lateness(delivery.node, self._lateness(delivery))
         # One that we stop waiting for goes on, and must not be cut off before its POST.
         spawn = self._daemon.awaited_at_exit.spawn_n if self._servers.posted_metadata else spawn_n
         outcomes = self._together(lambda each: each.finish(self._daemon.http_timeout), spawn)
@@ -126,7 +116,7 @@ class Transfer(ABC):
         nodes = {delivery: delivery.node for delivery in self._deliveries}
         leader = self._deliveries[0]
         return self._patience.gather(
-            nodes, act, lambda done: leader in done, self._servers.began, Delivery.close, spawn
+            nodes, act, lambda done: leader in done, self._servers.credit, Delivery.close, spawn
         )
 
     def _fail(self, delivery: Delivery, error: Exception) -> None:

@@ -9,6 +9,8 @@ from swift.common.request_helpers import is_sys_or_user_meta
 from coopmsr_swift._requests.errors import ServerError, StalledError, unexpected, with_retries
 from coopmsr_swift._requests.servers import INDEX, Node, Servers
 
+_LAST_TRY_SECONDS = 0.5
+
 
 class Delivery:
     """Its methods raise `ServerError`. A node stores nothing of an archive that is cut short."""
@@ -34,9 +36,9 @@ class Delivery:
         try:
             self._commit(timeout)
         except ServerError as error:
-            if not isinstance(error, StalledError):
-                with suppress(ServerError):  # it may be only the answer that was lost
-                    self._post()
+            # It may be only the answer that is lost. But a stall is not sat out twice.
+            with suppress(ServerError):
+                self._post(_LAST_TRY_SECONDS if isinstance(error, StalledError) else None)
             raise
         self._post()
 
@@ -70,10 +72,10 @@ class Delivery:
             raise unexpected(response, "the PUT")
         self.stored = True
 
-    def _post(self) -> None:
+    def _post(self, timeout: float | None = None) -> None:
         def attempt() -> None:
             headers = self._headers(self._servers.posted_metadata)
-            with self._servers.failures_as_errors():
+            with self._servers.failures_as_errors(timeout):
                 response = self._servers.connect(self.node, "POST", headers).getresponse()
             response.close()
             if response.status not in (202, 404, 409):  # the last two: it knows something newer

@@ -1,7 +1,7 @@
 """How long to wait for a node that we could do without, remembered from one object to the next.
 
 Swift goes ahead at the first k answers, so a sick disk costs it nothing. We gain by the others, and
-so wait for them, for as long again as the object's work has taken. Beyond that a node is *late*.
+so wait for them, as far as their `Credit` goes. Beyond that a node is *late*.
 
 Each node may be late by `grace` seconds in all, and earns that back at a tenth of the clock's rate.
 One that overdraws, or fails, is *avoided* for ten times as long as it took. So whether a disk hangs
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from eventlet import spawn_n
 from eventlet.queue import Empty, LightQueue
 
+from coopmsr_swift._requests.credit import Credit
 from coopmsr_swift._requests.errors import ArchiveGoneError, LateError, ServerError
 from coopmsr_swift._requests.servers import Node, address
 
@@ -31,21 +32,23 @@ class Patience:
         self._grace = grace
         self._repaid_at: dict[str, float] = {}
         self._avoided_until: dict[str, float] = {}
-        self._abandoned: Counter[str] = Counter()  # requests that are still under way
+        self._overdue: Counter[str] = Counter()  # requests that overdrew, and are still under way
 
     def avoids(self, node: Node) -> bool:
         until = self._avoided_until.get(address(node), 0)
-        return self._abandoned[address(node)] > 0 or time.monotonic() < until
+        return self._overdue[address(node)] > 0 or time.monotonic() < until
 
-    def allowance(self, node: Node) -> float:
-        """The seconds by which the node may still be late."""
+    def time_for(self, node: Node, credit: Credit) -> float:
+        """The seconds to wait for a node that we could do without."""
+        if self.avoids(node):
+            return 0
         owed = max(self._repaid_at.get(address(node), 0) - time.monotonic(), 0) * _SHARE
-        return 0 if self.avoids(node) else max(self._grace - owed, 0)
+        return credit.of(node) + max(self._grace - owed, 0)
 
-    def note_lateness(self, node: Node, seconds: float) -> None:
-        if seconds > 0:
+    def note_wait(self, node: Node, seconds: float, credit: Credit) -> None:
+        if seconds and (late := credit.spend(node, seconds)):
             since = max(self._repaid_at.get(address(node), 0), time.monotonic())
-            self._repaid_at[address(node)] = since + seconds / _SHARE
+            self._repaid_at[address(node)] = since + late / _SHARE
 
     def note_failure(self, node: Node, error: ServerError, seconds: float) -> None:
         if not isinstance(error, ArchiveGoneError):
@@ -56,7 +59,7 @@ class Patience:
         nodes: Mapping[Key, Node],
         ask: Callable[[Key], Result],
         enough: Callable[[Mapping[Key, Result | ServerError]], bool],
-        work_began: float,
+        credit: Credit,
         release: Callable[[Key], None] = lambda key: None,
         spawn: Callable[..., Any] = spawn_n,
     ) -> dict[Key, Result | ServerError]:
@@ -67,9 +70,12 @@ class Patience:
         """
         outcomes: dict[Key, Result | ServerError] = {}
         arrivals = LightQueue()
-        abandoned: set[Key] = set()
+        abandoned: dict[Key, bool] = {}  # whether its node was waited for
         began = time.monotonic()
-        due = float("inf")
+        waiting_since = float("inf")  # for nodes that we could do without
+
+        def waited() -> float:
+            return max(time.monotonic() - waiting_since, 0)
 
         def run(key: Key) -> None:
             outcome: Result | Exception
@@ -80,8 +86,7 @@ class Patience:
             if isinstance(outcome, ServerError):
                 self.note_failure(nodes[key], outcome, time.monotonic() - began)
             if key in abandoned:
-                self._abandoned[address(nodes[key])] -= 1
-                self._avoid(nodes[key], time.monotonic() - due)
+                self._note_end(nodes[key], credit.spend(nodes[key], waited()), abandoned[key])
                 release(key)
             else:
                 running.remove(key)
@@ -95,8 +100,8 @@ class Patience:
             while len(outcomes) < len(nodes):
                 now, timeout = time.monotonic(), None
                 if deadlines is None and enough(outcomes):
-                    due = now + (now - work_began)
-                    deadlines = {key: self._deadline(nodes[key], due) for key in nodes}
+                    waiting_since = now
+                    deadlines = {key: now + self.time_for(nodes[key], credit) for key in running}
                 if deadlines is not None:
                     timeout = max(max((deadlines[key] for key in running), default=0) - now, 0)
                 try:
@@ -108,18 +113,18 @@ class Patience:
                 if isinstance(outcome, Exception) and not isinstance(outcome, ServerError):
                     raise outcome
                 outcomes[key] = outcome
-                self.note_lateness(nodes[key], time.monotonic() - due)
+                self.note_wait(nodes[key], waited(), credit)
         finally:
-            abandoned.update(running)
-            for key in abandoned:
-                if not self.avoids(nodes[key]):
-                    self._avoid(nodes[key], self._grace)
-                self._abandoned[address(nodes[key])] += 1
-        waited = time.monotonic() - began
-        return outcomes | {key: LateError(f"no answer in {waited:.2f} s") for key in abandoned}
+            abandoned.update({key: not self.avoids(nodes[key]) for key in running})
+            self._overdue.update(address(nodes[key]) for key in running if abandoned[key])
+        return outcomes | {key: LateError("it is too far behind the others") for key in abandoned}
 
-    def _deadline(self, node: Node, due: float) -> float:
-        return 0 if self.avoids(node) else due + self.allowance(node)
+    def _note_end(self, node: Node, seconds_late: float, was_waited_for: bool) -> None:
+        """One that got no wait must be far behind, or merely being avoided would keep it so."""
+        if was_waited_for:
+            self._overdue[address(node)] -= 1
+        if was_waited_for or seconds_late > self._grace:
+            self._avoid(node, max(seconds_late, self._grace))
 
     def _avoid(self, node: Node, seconds_late: float) -> None:
         until = time.monotonic() + min(seconds_late / _SHARE, _LONGEST_AVOIDED)

@@ -1,6 +1,7 @@
 """A pattern of a helper's archive as one stream: in one GET, or else in as few as Swift allows."""
 
 import re
+import time
 from collections import deque
 from contextlib import suppress
 from functools import partial
@@ -26,32 +27,47 @@ class RangeReader:
 
     def __init__(self, servers: Servers, helper: Helper, pattern: Pattern) -> None:
         self.helper = helper
+        self.seconds_per_byte: float | None = None  # of the first block, which no socket held ready
+        self._made = time.monotonic()
+        self._reading = self._closed = False
         self._servers = servers
         self._bytes_read = 0
         self._whole_pattern = pattern
         self._response: Any = None
         self._resume()
 
-    def open(self) -> None:
-        """Wait until the helper has begun to answer. Raises as `read` does."""
-        with_retries(self._request)
+    def has_in_hand(self, size: int) -> bool:
+        """Whether reading so much needs no wait."""
+        return size < self._bytes_left and size <= len(self._buffer) - self._position
 
     def read(self, size: int) -> bytes:
         """The next `size` bytes. Raises `ServerError`, after which the reader is of no use."""
         pieces = []
-        while size:
-            pieces.append(with_retries(partial(self._piece, size)))
-            size -= len(pieces[-1])
+        self._reading = True
+        try:
+            while size and not self._closed:
+                pieces.append(with_retries(partial(self._piece, size)))
+                size -= len(pieces[-1])
+        finally:
+            self._reading = False
+            if self._closed:
+                self._hang_up()
         return b"".join(pieces)
 
     def close(self) -> None:
+        """A read that is under way stops, and hangs up, when its next block arrives."""
+        self._closed = True
+        if not self._reading:
+            self._hang_up()
+
+    def _hang_up(self) -> None:
         if self._response is not None:
             self._response.close()
         self._response, self._buffer, self._position = None, b"", 0
 
     def _resume(self) -> None:
         """Make the next request begin at the first byte not yet returned."""
-        self.close()
+        self._hang_up()
         rest = self._whole_pattern.after(self._bytes_read)
         self._offer = rest if self.helper.filtered else None
         self._ranges = rest.ranges()
@@ -60,9 +76,9 @@ class RangeReader:
         self._bytes_left = 0  # of the current part
 
     def _piece(self, most: int) -> bytes:
-        if self._response is None:
-            self._request()
         try:
+            if self._response is None:
+                self._request()
             if not self._bytes_left:
                 self._start_part()
             if self._position == len(self._buffer):
@@ -78,17 +94,13 @@ class RangeReader:
             # The closing boundary, or the server logs a client that hung up.
             with suppress(ServerError):
                 self._servers.receive(self._response)
-            self.close()
+            self._hang_up()
         return piece
 
     def _request(self) -> None:
         # The first ranges go with the pattern, in case the filter has gone since the survey.
         ranges, offer, self._offer = list(islice(self._ranges, MAX_RANGES)), self._offer, None
-        try:
-            self._response = self._servers.get(self.helper, ranges, offer.text if offer else None)
-        except TransientError:
-            self._resume()
-            raise
+        self._response = self._servers.get(self.helper, ranges, offer.text if offer else None)
         if offer and self._response.getheader(HEADER):
             self._bytes_left = offer.size
         else:
@@ -113,4 +125,6 @@ class RangeReader:
     def _fill(self) -> None:
         if not (block := self._servers.receive(self._response)):
             raise TransientError("cut its response short")
+        if self.seconds_per_byte is None:
+            self.seconds_per_byte = (time.monotonic() - self._made) / len(block)
         self._buffer, self._position = self._buffer[self._position :] + block, 0

@@ -1,7 +1,6 @@
 """Requests to the object servers about one version of one object."""
 
 import json
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from swift.common.exceptions import ConnectionTimeout
 from swift.common.utils import Timestamp
 
 from coopmsr_swift._pattern import HEADER, Range
+from coopmsr_swift._requests.credit import Credit
 from coopmsr_swift._requests.errors import (
     ArchiveGoneError,
     ServerError,
@@ -66,8 +66,9 @@ class Servers:
     """Asks for the archives that match a local one, and counts the bytes that come back."""
 
     def __init__(self, daemon: Any, job: Mapping[str, Any], df: Any) -> None:
-        self.began = time.monotonic()
+        self.credit = Credit()
         self.bytes_fetched = 0
+        self.surveyed = False
         self.metadata = dict(df.get_datafile_metadata())
         posted = df.timestamp != df.data_timestamp and df.get_metafile_metadata()
         self.posted_metadata: Mapping[str, Any] = posted or {}
@@ -83,6 +84,7 @@ class Servers:
         return f"{quote(self.metadata['name'])} policy#{int(self.policy)} frag#{index}"
 
     def holdings(self, node: Node) -> Holdings:
+        self.surveyed = True
         with self.failures_as_errors():
             response = self._read(node, "HEAD", (), {HEADER: "?"})
             response.close()
