@@ -38,6 +38,7 @@ from tests.coopmsr_swift.replication_link import Fault
 KIB, MIB = 1 << 10, 1 << 20
 TAIL = 300_001
 OUR_TYPES = ["coop_msr", "coop_msr_mesh"]
+DEFAULT_TIMEOUTS = {"conn_timeout": 0.5, "node_timeout": 10}
 ISA_L = "isa_l_rs_cauchy"
 RATES = {"200 Mbit/s": 25e6, "1 Gbit/s": 125e6, "unlimited": None}
 
@@ -115,7 +116,7 @@ def rebuild(cluster, archives, loss, module, link_rate=None, unfiltered=()):
     with contextlib.ExitStack() as stack:
         if loss.unmounted is not None:
             stack.enter_context(archives[loss.unmounted].unmounted())
-        run = cluster.reconstruct(module, partners)
+        run = cluster.reconstruct(module, partners, **DEFAULT_TIMEOUTS)
     after = sum(server.io_counters().read_bytes for server in servers)
 
     if not all(archives[index].is_intact() for index in loss.lost):
@@ -210,7 +211,7 @@ def stalled(cluster, stored, lost, method, fault, module, link_rate):
     cluster.link.reset()
     cluster.link.bytes_per_second = link_rate
     cluster.link.fault = lambda e: (e.method, e.device) == (method, archives[3].device) and fault()
-    run = cluster.reconstruct(module, [partner], conn_timeout=0.5, node_timeout=10)
+    run = cluster.reconstruct(module, [partner], **DEFAULT_TIMEOUTS)
     if not all(each[1].is_intact() for each in stored):
         raise SystemExit(f"archive 1 was not rebuilt correctly:\n{run.log}")
     if others:

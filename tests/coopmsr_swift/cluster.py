@@ -266,7 +266,7 @@ class Cluster:
         return [self.environment.python, launcher, swift_conf, module, *arguments]
 
     def _patiently(self, options):
-        return {"conn_timeout": 30, "node_timeout": 60, "bind_port": self.link.port} | options
+        return {"conn_timeout": 300, "node_timeout": 60, "bind_port": self.link.port} | options
 
     def _run_once(self, module, section, options, flags=()):
         metrics = {"log_statsd_host": "127.0.0.1", "log_statsd_port": self._statsd.port}

@@ -106,5 +106,5 @@ def test_the_post_follows_a_put_whose_answer_is_lost_or_late(cluster):
             return Fault(status=503)
 
     cluster.link.fault = lose_one_and_delay_the_other
-    run = cluster.reconstruct(OURS, lose(archives, 1, 3)[:1], conn_timeout=2)
+    run = cluster.reconstruct(OURS, lose(archives, 1, 3)[:1], conn_timeout=15)
     assert all_metadata(cluster) == before, run.log

@@ -29,6 +29,8 @@ def ask(lateness):
     outcomes = patience.gather(dict(quick=quick, slow=slow), answer, bool, credit.Credit())
     return not isinstance(outcomes["slow"], LateError)
 
+assert 0.04 < time_for(slow) < 0.06
+
 # Work earns credit, which waits use up.
 earned = credit.Credit()
 now += 3

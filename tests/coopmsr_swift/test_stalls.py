@@ -12,8 +12,9 @@ pytestmark = pytest.mark.distribution
 
 MIB = 1 << 20
 HANG = Fault(after=0, hang=True)
-# Waiting out either long timeout even once would outlast the limit on a pass.
-TIMEOUTS = {"conn_timeout": 2, "node_timeout": 1000, "http_timeout": 1000}
+# Waiting out either long timeout even once would outlast the limit on a pass. A process starts
+# with a tenth of `conn_timeout` to spare.
+TIMEOUTS = {"conn_timeout": 15, "node_timeout": 1000, "http_timeout": 1000}
 
 
 @pytest.fixture

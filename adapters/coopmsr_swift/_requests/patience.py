@@ -9,7 +9,7 @@ or is merely slow, it holds up about a tenth of the time at most, and a hiccup i
 """
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from coopmsr_swift._requests.errors import ArchiveGoneError, LateError, ServerEr
 from coopmsr_swift._requests.servers import Node, address
 
 _SHARE = 0.1
+_AT_START = 0.1  # of the grace
 _LONGEST_AVOIDED = 120  # seconds
 
 Key = TypeVar("Key", bound=Hashable)
@@ -30,7 +31,9 @@ Result = TypeVar("Result")
 class Patience:
     def __init__(self, grace: float) -> None:
         self._grace = grace
-        self._repaid_at: dict[str, float] = {}
+        # A short run cannot spare the whole of it, so most must first be earned.
+        all_earned_at = time.monotonic() + grace * (1 - _AT_START) / _SHARE
+        self._repaid_at: dict[str, float] = defaultdict(lambda: all_earned_at)
         self._avoided_until: dict[str, float] = {}
         self._overdue: Counter[str] = Counter()  # requests that overdrew, and are still under way
 
@@ -42,12 +45,12 @@ class Patience:
         """The seconds to wait for a node that we could do without."""
         if self.avoids(node):
             return 0
-        owed = max(self._repaid_at.get(address(node), 0) - time.monotonic(), 0) * _SHARE
+        owed = max(self._repaid_at[address(node)] - time.monotonic(), 0) * _SHARE
         return credit.of(node) + max(self._grace - owed, 0)
 
     def note_wait(self, node: Node, seconds: float, credit: Credit) -> None:
         if seconds and (late := credit.spend(node, seconds)):
-            since = max(self._repaid_at.get(address(node), 0), time.monotonic())
+            since = max(self._repaid_at[address(node)], time.monotonic())
             self._repaid_at[address(node)] = since + late / _SHARE
 
     def note_failure(self, node: Node, error: ServerError, seconds: float) -> None:
