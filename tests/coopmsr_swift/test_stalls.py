@@ -66,6 +66,34 @@ def test_a_handoff_that_hangs_while_too_few_helpers_are_found(cluster, stored):
     assert (rebuilt(stored, 0), run.counters["coopmsr.archives.failed"]) == (3, 1), run.log
 
 
+def test_a_hung_helper_is_not_relied_on_while_others_are_merely_slow(cluster, stored):
+    hung, *slow = (stored[0][index].device for index in (9, 3, 4))
+
+    def fault(exchange):
+        if exchange.method == "HEAD" and exchange.device in slow:
+            time.sleep(5)
+        return (exchange.method, exchange.device) == ("GET", hung) and HANG
+
+    cluster.link.fault = fault
+    run = cluster.reconstruct(OURS, lose(stored[0], 0, 2)[:1], **TIMEOUTS)
+    assert rebuilt(stored, 0) == 4, run.log
+
+
+def test_a_twin_that_crawls(cluster):
+    stored = cluster.put_in_one_partition("duplicated", [sample(8 * MIB)] * 2)
+    met = inject(cluster, "GET", [stored[0][1]], lambda: Fault(pause=0.5))
+    stored[0][0].lose()
+    run = cluster.reconstruct(OURS, [each.device for each in stored[0][2:]], **TIMEOUTS)
+    assert (rebuilt(stored, 0), met()) == (2, 1), run.log
+    assert "frag#0: it is too far behind" in run.log
+
+
+def test_a_busy_helper_is_asked_only_once_for_each_further_object(cluster, stored):
+    met = inject(cluster, "HEAD", [stored[0][9]], lambda: Fault(status=529))
+    run = cluster.reconstruct(OURS, lose(stored[0], 0))
+    assert (rebuilt(stored, 0), met()) == (4, 5 + 3), run.log
+
+
 def test_a_late_helper_is_waited_for_if_k_needs_it(cluster, stored):
     archives = stored[0]
     (partner,) = lose(archives, 0)
@@ -97,6 +125,7 @@ def test_a_second_target_that_stalls(cluster, fault, size):
     run = cluster.reconstruct(OURS, lose(stored[0], 1, 3)[:1], **TIMEOUTS)
     assert (rebuilt(stored, 1), met()) == (2, 1), run.log
     assert run.counters["coopmsr.archives.ranged"] == 2
+    assert run.counters["coopmsr.archives.failed"] == (0 if fault.after else 1)
 
 
 def test_a_target_that_stalls_ends_its_session_as_with_stock(cluster, stored):

@@ -45,7 +45,7 @@ class RangedTransfer(Transfer):
         """
         super().__init__(daemon, servers, target, survey.also_lost)
         self._layout = layout
-        self._helpers = survey.helpers
+        self._survey = survey
         self._at_any_cost = at_any_cost or survey.beyond_stock
         self._segments: Iterator[Fragments] = iter(())
         if not layout.segment_count:
@@ -68,10 +68,16 @@ class RangedTransfer(Transfer):
     def _plan(self) -> Rebuild:
         wanted = [delivery.index for delivery in self._deliveries]
         patience = self._daemon.patience_with_reads
-        rebuild = Rebuild(self._layout, wanted, self._servers, self._helpers, patience, self._drop)
+        helpers = self._survey.helpers
+        rebuild = Rebuild(self._layout, wanted, self._servers, helpers, patience, self._drop)
         traffic = rebuild.traffic(_overhead(self._servers))
-        if traffic >= len(wanted) * self._layout.stock_traffic and not self._at_any_cost:
-            raise UseStockPath(f"ranges from {len(self._helpers)} helpers would cost more")
+        if self._at_any_cost:
+            return rebuild
+        if traffic >= len(wanted) * self._layout.stock_traffic:
+            raise UseStockPath(f"ranges from {len(helpers)} helpers would cost more")
+        if rebuild.spare_helpers() < (1 if self._survey.unheard else 0):
+            # We would have to sit out any stall, where Swift takes the first k of them all.
+            raise UseStockPath("too few helpers are prompt")
         return rebuild
 
     def _start(self) -> None:

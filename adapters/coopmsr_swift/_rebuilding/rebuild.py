@@ -12,7 +12,7 @@ from coopmsr_swift._rebuilding.schedule import Layout, Overhead, Schedule
 from coopmsr_swift._requests.errors import LateError, ServerError
 from coopmsr_swift._requests.patience import Patience
 from coopmsr_swift._requests.range_reader import RangeReader
-from coopmsr_swift._requests.servers import Helper, Node, Servers
+from coopmsr_swift._requests.servers import BLOCK, Helper, Node, Servers
 
 Fragments = Mapping[int, bytes]  # of one segment, by index
 
@@ -46,6 +46,10 @@ class Rebuild:
         """Estimate the bytes on the wire. Raises `ECDriverError` if too few helpers are sound."""
         filtered = [index for index, helper in self._sound_helpers().items() if helper.filtered]
         return self._schedule().traffic(overhead, filtered)
+
+    def spare_helpers(self) -> int:
+        """How many more than k are prompt."""
+        return len({helper.index for helper in self._prompt_helpers()}) - self._layout.driver.k
 
     def has_k_reachable(self) -> bool:
         return self._has_k(self._reachable)
@@ -153,9 +157,9 @@ class Rebuild:
                 missing = {id(r.helper) for r in awaited if not isinstance(outcomes.get(r), bytes)}
                 if patiently or not self._has_k(each for each in prompt if id(each) not in missing):
                     return False
-                paces = [reader.seconds_per_byte for reader in sizes if reader.seconds_per_byte]
+                paces = [each.first_block_seconds for each in sizes if each.first_block_seconds]
                 if paces:
-                    self._credit_shares(awaited.values(), statistics.median_high(paces))
+                    self._credit_shares(awaited.values(), statistics.median_low(paces))
                 return bool(paces)
 
             read |= self._patience.gather(
@@ -166,8 +170,8 @@ class Rebuild:
                 self._leave_out(reader.helper, outcome)
         return [(reader.helper, data) for reader, data in read.items() if isinstance(data, bytes)]
 
-    def _credit_shares(self, nodes: Iterable[Node], seconds_per_byte: float) -> None:
+    def _credit_shares(self, nodes: Iterable[Node], seconds_per_block: float) -> None:
         """Allow each its bytes at half the usual speed: a plan may read far more of some."""
         for node in nodes:
-            seconds = 2 * seconds_per_byte * self._bytes_asked[node["id"]]
+            seconds = 2 * seconds_per_block * self._bytes_asked[node["id"]] / BLOCK
             self._servers.credit.set_extra(node, seconds)

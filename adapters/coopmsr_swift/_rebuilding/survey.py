@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from coopmsr_swift._requests.errors import ServerError, with_retries
+from coopmsr_swift._requests.errors import LateError, ServerError, with_retries
 from coopmsr_swift._requests.patience import Patience
 from coopmsr_swift._requests.servers import Helper, Holdings, Node, Servers, address
 
@@ -20,6 +20,7 @@ class Survey:
     helpers: Sequence[Helper]  # those of our own region first
     also_lost: Mapping[int, Node]  # other indexes that nobody has, and a node that can take each
     beyond_stock: bool  # Swift reads only the other primaries, and k needs more than those
+    unheard: bool  # whether we went on without a primary's answer
 
 
 class Surveyor:
@@ -34,6 +35,7 @@ class Surveyor:
         others = [node for node in primaries if node["id"] != target["id"]]
         answers = self._ask(servers, others, {})
         on_primaries = _indexes(answers)
+        unheard = any(isinstance(answer, LateError) for answer in answers.values())
 
         # With a twin to copy, nothing else needs to be found.
         gaps = [] if target["backend_index"] in on_primaries else primaries
@@ -60,7 +62,8 @@ class Surveyor:
         helpers = [helper for answer in _holdings(answers) for helper in answer.helpers]
         helpers.sort(key=lambda each: each.node.get("region") != job["local_dev"].get("region"))
         self._name_those_without_filter(helpers)
-        return Survey(helpers, also_lost, len(on_primaries) < policy.ec_ndata <= len(held))
+        beyond_stock = len(on_primaries) < policy.ec_ndata <= len(held)
+        return Survey(helpers, also_lost, beyond_stock, unheard)
 
     def _homes(self, job: Job, primary: Node) -> list[Node]:
         """Where Swift may rebuild a primary's archive: on that node, and then on handoffs."""
@@ -76,6 +79,8 @@ class Surveyor:
         awaited = {key for key, node in new.items() if not (earlier or self._patience.avoids(node))}
 
         def ask(key: int) -> Holdings:
+            if self._patience.avoids(new[key]):  # it may be shedding load
+                return servers.holdings(new[key])
             return with_retries(lambda: servers.holdings(new[key]))
 
         def enough(answers: Answers) -> bool:

@@ -105,8 +105,14 @@ class Transfer(ABC):
         spawn = self._daemon.awaited_at_exit.spawn_n if self._servers.posted_metadata else spawn_n
         outcomes = self._together(lambda each: each.finish(self._daemon.http_timeout), spawn)
         for delivery, error in outcomes.items():
+            if isinstance(error, LateError):
+                self._deliveries.remove(delivery)
+                name = self._servers.archive_name(delivery.index)
+                self._logger.warning("Not waiting for %s to store %s", address(delivery.node), name)
             # The session can still carry the POST to its own node.
-            if isinstance(error, ServerError) and not (delivery is self.first and delivery.stored):
+            elif isinstance(error, ServerError) and not (
+                delivery is self.first and delivery.stored
+            ):
                 self._deliveries.remove(delivery)
                 self._report_failure(delivery, error)
 

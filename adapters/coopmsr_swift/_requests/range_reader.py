@@ -27,7 +27,7 @@ class RangeReader:
 
     def __init__(self, servers: Servers, helper: Helper, pattern: Pattern) -> None:
         self.helper = helper
-        self.seconds_per_byte: float | None = None  # of the first block, which no socket held ready
+        self.first_block_seconds: float | None = None  # the only one that no socket held ready
         self._made = time.monotonic()
         self._reading = self._closed = False
         self._servers = servers
@@ -125,6 +125,6 @@ class RangeReader:
     def _fill(self) -> None:
         if not (block := self._servers.receive(self._response)):
             raise TransientError("cut its response short")
-        if self.seconds_per_byte is None:
-            self.seconds_per_byte = (time.monotonic() - self._made) / len(block)
+        if self.first_block_seconds is None:
+            self.first_block_seconds = time.monotonic() - self._made
         self._buffer, self._position = self._buffer[self._position :] + block, 0

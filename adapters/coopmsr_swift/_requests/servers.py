@@ -26,10 +26,10 @@ from coopmsr_swift._requests.errors import (
 
 ETAG = "X-Object-Sysmeta-Ec-Etag"
 INDEX = "X-Object-Sysmeta-Ec-Frag-Index"
+BLOCK = 256 << 10  # of a response, read at once
 
 _DATA_TIMESTAMP = "X-Backend-Data-Timestamp"
 _ALWAYS_SENT = ("Content-Length", ETAG, INDEX, _DATA_TIMESTAMP)
-_BLOCK = 256 << 10
 _UNMOUNTED = 507
 
 Node = Mapping[str, Any]  # a device in Swift's ring
@@ -130,7 +130,7 @@ class Servers:
     def receive(self, response: Any) -> bytes:
         """The next block of a body, which is empty at its end."""
         with self.failures_as_errors():
-            block: bytes = response.read(_BLOCK)
+            block: bytes = response.read(BLOCK)
         self.bytes_fetched += len(block)
         return block
 
