@@ -30,12 +30,21 @@ def settle(cluster, order, make_pass):
             return before, rounds
 
 
-def checked(cluster, daemons):
-    """Our pass over a device, with each change that it makes held to stock's from the same disks.
+def stock_outcomes(cluster, stock, disks, device, seed, place):
+    """What stock leaves in `place` when `device` makes a pass from `disks`.
 
-    For a node that is not the device's partner, stock is run as if it were. It is also given a
-    second pass, since over a tombstone its first brings an archive without the `.meta`.
+    It gets that object alone, since a stale one would end its session. It gets a second pass, since
+    over a tombstone its first brings no `.meta`. And it is run as if every node were a partner.
     """
+    for everyone_is_a_partner in (False, True):
+        restore_disks(cluster, {p: files for p, files in disks.items() if p.name == place.name})
+        for _ in range(2):
+            stock(device, seed, everyone_is_a_partner)
+            yield read_disks(cluster).get(place, {})
+
+
+def checked(cluster, daemons, stock_end):
+    """Our pass over a device. What it leaves anywhere is stock's, in the end or from this state."""
     disks = read_disks(cluster)
 
     def make_pass(device, seed):
@@ -43,18 +52,11 @@ def checked(cluster, daemons):
         before = disks
         daemons.ours(device, seed)
         disks = read_disks(cluster)
-        unmatched = changes(before, disks)
-        for everyone_is_a_partner, again in itertools.product((False, True), repeat=2):
-            if unmatched:
-                if not again:
-                    restore_disks(cluster, before)
-                daemons.stock(device, seed, everyone_is_a_partner)
-                stock = read_disks(cluster)
-                unmatched = {p: new for p, new in unmatched.items() if stock.get(p, {}) != new}
-                if not unmatched:
-                    restore_disks(cluster, disks)
-        for place, files in unmatched.items():
-            assert files == stock.get(place), f"{device} to {place}, over {before.get(place)}"
+        for place, files in changes(before, disks).items():
+            if files != stock_end.get(place, {}):
+                outcomes = stock_outcomes(cluster, daemons.stock, before, device, seed, place)
+                assert files in outcomes, f"{device} to {place}, over {before.get(place)}"
+                restore_disks(cluster, disks)
 
     return make_pass
 
@@ -65,7 +67,7 @@ def compare(cluster, daemons, seed):
     order, start = history.order_of_devices(), read_disks(cluster)
     stock_end, stock_passes = settle(cluster, order, daemons.stock)
     restore_disks(cluster, start)
-    our_end, our_passes = settle(cluster, order, checked(cluster, daemons))
+    our_end, our_passes = settle(cluster, order, checked(cluster, daemons, stock_end))
     assert changes(stock_end, our_end) == changes(our_end, stock_end) == {}
     assert our_passes <= stock_passes
     return len(cluster.link.of("PUT"))
