@@ -34,7 +34,7 @@ class Fault:
 
     It is altered, or answered with `status`. Or its response stops `after` so many bytes, and then
     hangs, is reset or is closed. Or its body is cut off `upload_after` so many, or is read no
-    further if it hangs. Or each 64 KiB of its response waits for a `pause`.
+    further if it hangs. Or its response starts well, and then each 64 KiB waits for a `pause`.
     """
 
     after: int | None = None
@@ -147,7 +147,7 @@ class _Relay(socketserver.BaseRequestHandler):
             while chunk := _receive(server):
                 if fault.after is not None:
                     chunk = chunk[: fault.after - exchange.sent]
-                if fault.pause:
+                if fault.pause and exchange.sent > 300_000:
                     time.sleep(fault.pause * len(chunk) / (1 << 16))
                 self.server.pace(len(chunk))
                 exchange.sent += len(chunk)

@@ -47,7 +47,7 @@ def test_helpers_that_never_answer(cluster, stored, method, helpers):
 
 
 @pytest.mark.parametrize(
-    "fault", [Fault(after=300_000, hang=True), Fault(pause=0.5)], ids=["stalls", "crawls"]
+    "fault", [Fault(after=300_000, hang=True), Fault(pause=1)], ids=["stalls", "crawls"]
 )
 def test_a_helper_that_falls_behind_in_mid_stream_does_so_once(cluster, fault):
     stored = cluster.put_in_one_partition(POLICY, [sample(48 * MIB), sample(48 * MIB)])
@@ -81,7 +81,7 @@ def test_a_hung_helper_is_not_relied_on_while_others_are_merely_slow(cluster, st
 
 def test_a_twin_that_crawls(cluster):
     stored = cluster.put_in_one_partition("duplicated", [sample(8 * MIB)] * 2)
-    met = inject(cluster, "GET", [stored[0][1]], lambda: Fault(pause=0.5))
+    met = inject(cluster, "GET", [stored[0][1]], lambda: Fault(pause=1))
     stored[0][0].lose()
     run = cluster.reconstruct(OURS, [each.device for each in stored[0][2:]], **TIMEOUTS)
     assert (rebuilt(stored, 0), met()) == (2, 1), run.log
