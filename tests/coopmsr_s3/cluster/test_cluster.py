@@ -29,10 +29,16 @@ def shared():
 @pytest.fixture
 def client(server, shared):
     stack, clients = shared
+    if clients:
+        try:
+            clients[0].wait_for_workers(2, timeout=30)
+        except TimeoutError:  # Dask does not always replace a worker that a test has killed
+            clients.clear()
+            stack.close()
     if not clients:
         cluster = stack.enter_context(local_cluster(2))
         clients.append(stack.enter_context(distributed.Client(cluster, set_as_default=False)))
-    clients[0].wait_for_workers(2)
+    clients[0].wait_for_workers(2, timeout=120)
     clients[0].run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
     return clients[0]
 
