@@ -1,22 +1,20 @@
 """`coopmsr-swift-reconstructor`: Swift's reconstructor command, with our daemon class inside."""
 
 import sys
-from importlib.util import find_spec
 from optparse import OptionParser
 
 import coopmsr
-from coopmsr_swift._seam import TESTED_VERSIONS, seam_changes
+from coopmsr_swift._seam import TESTED_VERSIONS, missing_package, seam_changes
 
 _NAME = "coopmsr-swift-reconstructor"
 
 
 def main() -> None:
-    for package in ("swift", "pyeclib"):
-        if find_spec(package) is None:
-            sys.exit(
-                f"{_NAME}: {sys.executable} has no {package}. "
-                "Install coopmsr in the environment that runs Swift."
-            )
+    if package := missing_package():
+        sys.exit(
+            f"{_NAME}: {sys.executable} has no {package}. "
+            "Install coopmsr in the environment that runs Swift."
+        )
     coopmsr.register()  # before Swift is imported, which is when it reads its policies
 
     import swift

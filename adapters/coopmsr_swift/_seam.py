@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Iterator
+from importlib.util import find_spec
 from types import CodeType
 from typing import Any
 
@@ -67,6 +68,10 @@ _PRESENT = (
     "swift.obj.reconstructor:ObjectReconstructor.run_once",
     "eventlet:GreenPile",
 )
+
+
+def missing_package() -> str | None:
+    return next((name for name in ("swift", "pyeclib") if find_spec(name) is None), None)
 
 
 def seam_changes() -> list[str]:

@@ -9,13 +9,12 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from glob import escape
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import coopmsr
 from coopmsr_swift import _hook
-from coopmsr_swift._seam import seam_changes
+from coopmsr_swift._seam import missing_package, seam_changes
 
 Device = Mapping[str, Any]
 
@@ -40,11 +39,10 @@ class _ObjectServer:
 
 
 def findings(directory: Path) -> Iterator[Finding]:
-    for package in ("swift", "pyeclib"):
-        if find_spec(package) is None:
-            cure = "Install coopmsr in the environment that runs Swift, and run this there."
-            yield Finding("Swift", f"{sys.executable} has no {package}", cure)
-            return
+    if package := missing_package():
+        cure = "Install coopmsr in the environment that runs Swift, and run this there."
+        yield Finding("Swift", f"{sys.executable} has no {package}", cure)
+        return
     yield _hook_finding()
 
     path = directory / "swift.conf"

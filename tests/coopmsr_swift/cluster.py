@@ -182,7 +182,7 @@ class Cluster:
         archives = [Archive(file, file.read_bytes()) for file in set(self.data_files()) - before]
         return sorted(archives, key=lambda archive: (archive.index, archive.device))
 
-    def put_in_one_partition(self, policy, bodies, headers=None):
+    def put_in_one_partition(self, policy, bodies):
         """Store objects that one session will rebuild. The first is named `object`."""
         hashes = configparser.ConfigParser()
         hashes.read(EXAMPLE)
@@ -197,7 +197,7 @@ class Cluster:
 
         numbers = (str(n) for n in itertools.count() if partition(n) == partition("object"))
         names = itertools.chain(["object"], numbers)
-        return [self.put(f"{policy}/{next(names)}", body, headers) for body in bodies]
+        return [self.put(f"{policy}/{next(names)}", body) for body in bodies]
 
     def wait_until_idle(self):
         """The proxy answers at a quorum. It is done when it has no connection to a node left."""

@@ -9,6 +9,8 @@ import threading
 import time
 from dataclasses import dataclass
 
+CONTINUE_SIZE = len(b"HTTP/1.1 100 Continue\r\n\r\n")  # what precedes the answer to a PUT
+
 
 @dataclass
 class Exchange:

@@ -8,7 +8,7 @@ import pytest
 
 from tests.conformance.cases import sample
 from tests.coopmsr_swift.cluster import OURS, POLICY, lose, stored_metadata, wait_for
-from tests.coopmsr_swift.replication_link import Fault
+from tests.coopmsr_swift.replication_link import CONTINUE_SIZE, Fault
 
 pytestmark = pytest.mark.distribution
 
@@ -99,7 +99,7 @@ def test_the_post_follows_a_put_whose_answer_is_lost_or_late(cluster):
 
     def lose_one_and_delay_the_other(exchange):
         if (exchange.method, exchange.device) == ("PUT", archives[1].device):
-            return Fault(after=len(b"HTTP/1.1 100 Continue\r\n\r\n") + 1)
+            return Fault(after=CONTINUE_SIZE + 1)
         if (exchange.method, exchange.device) == ("POST", archives[3].device) and not next(posts):
             wait_for(lambda: b"failures to" in cluster.link.of("SSYNC")[0].tail, "the session")
             time.sleep(1)

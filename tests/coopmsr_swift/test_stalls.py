@@ -6,7 +6,7 @@ import pytest
 
 from tests.conformance.cases import sample
 from tests.coopmsr_swift.cluster import OURS, POLICY, lose
-from tests.coopmsr_swift.replication_link import Fault
+from tests.coopmsr_swift.replication_link import CONTINUE_SIZE, Fault
 
 pytestmark = pytest.mark.distribution
 
@@ -115,7 +115,7 @@ def test_a_late_helper_is_waited_for_if_k_needs_it(cluster, stored):
     [
         (HANG, MIB),
         (Fault(upload_after=10_000, hang=True), 64 * MIB),  # more than the sockets hold
-        (Fault(after=len(b"HTTP/1.1 100 Continue\r\n\r\n"), hang=True), MIB),
+        (Fault(after=CONTINUE_SIZE, hang=True), MIB),
     ],
     ids=["before the body", "in the body", "at the commit"],
 )
@@ -129,7 +129,7 @@ def test_a_second_target_that_stalls(cluster, fault, size):
 
 
 def test_a_target_that_stalls_ends_its_session_as_with_stock(cluster, stored):
-    fault = Fault(after=len(b"HTTP/1.1 100 Continue\r\n\r\n"), hang=True)
+    fault = Fault(after=CONTINUE_SIZE, hang=True)
     met = inject(cluster, "PUT", [stored[0][0]], lambda: fault)
 
     run = cluster.reconstruct(OURS, lose(stored[0], 0), http_timeout=2)
