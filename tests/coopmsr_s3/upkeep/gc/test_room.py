@@ -8,25 +8,27 @@ from hashlib import md5
 import pytest
 
 from coopmsr_s3 import NotFoundError, UnavailableError
-from coopmsr_s3._format.names import stem
+from coopmsr_s3._format.names import parse_name
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
 DATA = content(140_000)
 FULL = faults.error(507)
+OTHER = "othera"  # Its names hold the stem of "a", as does one random version in 256.
 
 
 def fill(site, nodes, when=lambda request: True):
     site.proxy.fail(FULL, nodes, lambda request: request.method == "PUT" and when(request))
 
 
-def names_of(site, key):
-    return [name for node in range(site.n) for name in site.names(node) if stem(key) in name]
+def names_of(site, key, nodes=None):
+    names = (name for node in nodes or range(site.n) for name in site.names(node))
+    return [name for name in names if (parsed := parse_name(name)) and parsed.key == key]
 
 
 @pytest.fixture
 def stored(site):
-    site.put("other", DATA)
+    site.put(OTHER, DATA)
     site.put("a", DATA)
     site.put_in_parts("a", DATA, b"x")
 
@@ -39,7 +41,7 @@ def test_the_advice_frees_space_on_nodes_that_take_no_write(site, stored, full):
     receipt = site.store.rm("a", purge=True)
     assert "tombstone" in receipt.problems[0].message
     assert names_of(site, "a") == []
-    assert (site.listing(), site.get("other")) == (["other"], DATA)
+    assert (site.listing(), site.get(OTHER)) == ([OTHER], DATA)
     assert site.store.check().health == "healthy"
 
 
@@ -141,7 +143,7 @@ def test_a_purge_that_a_node_holds_up_makes_room_elsewhere_and_the_next_finishes
     site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.node == 0 and forbidden}.get(r.method)
     with pytest.raises(UnavailableError, match="could not finish on node 0"):
         site.store.rm("a", purge=True)
-    assert len(names_of(site, "a")) == sum(stem("a") in name for name in site.names(0))
+    assert names_of(site, "a") == names_of(site, "a", [0]) != []
     site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.is_shard and forbidden}.get(r.method)
     with pytest.raises(UnavailableError):
         site.store.rm("a", purge=True)
