@@ -13,6 +13,13 @@ from coopmsr_s3._cluster.dispatch import Dispatcher
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._upkeep.job import Runner
 
+_LOCAL_SETTINGS = {
+    # On Python 3.11, Dask's profiler can crash a worker in which a thread ends.
+    "distributed.worker.profile.enabled": False,
+    # This long after a worker dies, Dask gives it up for good unless it is running at that moment.
+    "distributed.deploy.lost-worker-timeout": "365d",
+}
+
 
 @contextmanager
 def dask_runner(
@@ -33,10 +40,7 @@ def dask_runner(
 def local_cluster(workers: int) -> Iterator[Any]:
     with (
         tempfile.TemporaryDirectory(prefix="coopmsr-") as directory,
-        # On Python 3.11, Dask's profiler can crash a worker in which a thread ends.
-        dask.config.set(
-            {"temporary-directory": directory, "distributed.worker.profile.enabled": False}
-        ),
+        dask.config.set({**_LOCAL_SETTINGS, "temporary-directory": directory}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=4,

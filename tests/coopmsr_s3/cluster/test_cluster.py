@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import dask.config
 import distributed
 import psutil
 import pytest
@@ -29,13 +30,9 @@ def shared():
 @pytest.fixture
 def client(server, shared):
     stack, clients = shared
-    if clients:
-        try:
-            clients[0].wait_for_workers(2, timeout=30)
-        except TimeoutError:  # Dask does not always replace a worker that a test has killed
-            clients.clear()
-            stack.close()
     if not clients:
+        # As if a killed worker were slow to come back, which must not make Dask give it up.
+        stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}))
         cluster = stack.enter_context(local_cluster(2))
         clients.append(stack.enter_context(distributed.Client(cluster, set_as_default=False)))
     clients[0].wait_for_workers(2, timeout=120)
@@ -189,6 +186,8 @@ def test_a_killed_worker_costs_a_retry(site, client, stage):
         gate.open()
     assert (job.result().health, job.result().shards_rebuilt) == ("healthy", 6)
     assert site.snapshot(0, 1) == before
+    client.wait_for_workers(2, timeout=120)
+    assert pid not in client.run(os.getpid).values()
 
 
 def test_workers_share_the_rate_limit(site, client, tasks):
