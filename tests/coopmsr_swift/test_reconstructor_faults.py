@@ -50,13 +50,11 @@ def later_gets(cluster, archives, indexes, fault):
     cluster.link.fault = choose
 
 
-def neighbours(cluster, archives, names=range(12)):
-    """Objects in the same partition, so that one session rebuilds them all. Lose archive 0."""
-    stored = [cluster.put(f"{POLICY}/{name}", sample(MIB)) for name in names]
-    stored = [each[0] for each in stored if each[0].partition == archives[0].partition]
-    assert len(stored) > 1
+def with_neighbours(cluster):
+    """Like `archives`, and also archive 0 of other objects that the same session will rebuild."""
+    archives, *others = cluster.put_in_one_partition(POLICY, [sample(SIZE)] + [sample(MIB)] * 6)
     archives[0].lose()
-    return stored
+    return archives, [each[0] for each in others]
 
 
 def assert_one_unbroken_session(cluster, run):
@@ -111,10 +109,8 @@ def test_a_helper_with_sound_fragments_of_another_object(cluster, archives):
 
 
 @pytest.mark.parametrize("segment", [0, 3])
-def test_an_object_beyond_repair_leaves_no_archive_and_holds_up_no_other(
-    cluster, archives, segment
-):
-    others = neighbours(cluster, archives)
+def test_an_object_beyond_repair_leaves_no_archive_and_holds_up_no_other(cluster, segment):
+    archives, others = with_neighbours(cluster)
     for index in (3, 4, 6, 8):
         corrupt(archives, index, segment)
     run = rebuild(cluster, archives)
@@ -163,8 +159,8 @@ def test_whole_archives_that_fail_in_mid_stream_hold_up_no_other(cluster):
 
 @pytest.mark.parametrize("unfiltered", [(), DEVICES], ids=["filter", "no filter"])
 @pytest.mark.distribution
-def test_a_delete_in_mid_stream_holds_up_no_other_object(cluster, archives, unfiltered):
-    others = neighbours(cluster, archives)
+def test_a_delete_in_mid_stream_holds_up_no_other_object(cluster, unfiltered):
+    archives, others = with_neighbours(cluster)
     cluster.link.unfiltered = unfiltered
     gets, statuses = itertools.count(1), []
 
