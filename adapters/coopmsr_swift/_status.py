@@ -22,6 +22,7 @@ _ADD_FILTER = (
     "Put `symbols` directly before the object server in that pipeline, with a section "
     "[filter:symbols] that has `use = egg:coopmsr#symbols`. Then restart the server."
 )
+_ANY_MAY_NEED_IT = "No ring sends replication to a server here yet, so any of them may need it."
 
 
 @dataclass(frozen=True)
@@ -154,12 +155,13 @@ def _filter_findings(
     if not (servers or orphans):
         yield Finding("filter", "not needed, since no object server is configured here")
 
+    cure = _ADD_FILTER if needed else f"{_ANY_MAY_NEED_IT} {_ADD_FILTER}"
     for server in needed or servers:
         if filter_factory not in server.filters:
-            yield Finding("filter", f"missing from the pipeline of {server.path}", _ADD_FILTER)
+            yield Finding("filter", f"missing from the pipeline of {server.path}", cure)
         elif server.filters[-1] is not filter_factory:
             text = f"not the last before the object server in {server.path}"
-            yield Finding("filter", text, _ADD_FILTER)
+            yield Finding("filter", text, cure)
         else:
             yield Finding("filter", server.path)
 

@@ -9,6 +9,7 @@ import threading
 import time
 from dataclasses import dataclass
 
+GOOD_START = 600_000  # more than the bytes by which the reconstructor judges a helper's speed
 CONTINUE_SIZE = len(b"HTTP/1.1 100 Continue\r\n\r\n")  # what precedes the answer to a PUT
 
 
@@ -145,12 +146,13 @@ class _Relay(socketserver.BaseRequestHandler):
             responses.join()
 
     def _respond(self, server, exchange, fault):
+        stalls_end = self.server.stalls_end
         with contextlib.suppress(OSError):
             while chunk := _receive(server):
                 if fault.after is not None:
                     chunk = chunk[: fault.after - exchange.sent]
-                if fault.pause and exchange.sent > 300_000:
-                    time.sleep(fault.pause * len(chunk) / (1 << 16))
+                if fault.pause and exchange.sent > GOOD_START:
+                    stalls_end.wait(fault.pause * len(chunk) / (1 << 16))
                 self.server.pace(len(chunk))
                 exchange.sent += len(chunk)
                 exchange.tail = (exchange.tail + chunk[-100:])[-100:]

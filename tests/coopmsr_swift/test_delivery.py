@@ -78,6 +78,15 @@ def test_a_node_that_refuses_the_put_gets_the_stock_path(cluster):
     assert run.counters["coopmsr.archives.stock"] == 1
 
 
+@pytest.mark.parametrize("fault", [None, Fault(upload_after=1)], ids=["stored", "cut"])
+def test_an_archive_from_whole_ones_counts_as_rebuilt_only_once_it_is_stored(cluster, fault):
+    archives = cluster.put(PATH, sample(3000), {"X-Object-Meta-A": "é".encode()})
+    cluster.link.fault = lambda each: each.method == "PUT" and fault
+    run = cluster.reconstruct(OURS, lose(archives, 0))
+    counts = [run.counters[f"coopmsr.archives.{name}"] for name in ("stock", "failed")]
+    assert (archives[0].is_intact(), counts) == ((False, [0, 1]) if fault else (True, [1, 0]))
+
+
 def test_both_partners_at_once(cluster):
     archives = cluster.put(PATH, sample(SIZE))
 

@@ -6,12 +6,14 @@ import pytest
 
 from tests.conformance.cases import sample
 from tests.coopmsr_swift.cluster import OURS, POLICY, lose
-from tests.coopmsr_swift.replication_link import CONTINUE_SIZE, Fault
+from tests.coopmsr_swift.replication_link import CONTINUE_SIZE, GOOD_START, Fault
 
 pytestmark = pytest.mark.distribution
 
 MIB = 1 << 20
 HANG = Fault(after=0, hang=True)
+HANG_IN_THE_BODY = Fault(upload_after=10_000, hang=True)  # felt only once the sockets are full
+HANG_AT_THE_COMMIT = Fault(after=CONTINUE_SIZE, hang=True)
 # Waiting out either long timeout even once would outlast the limit on a pass. A process starts
 # with a tenth of `conn_timeout` to spare.
 TIMEOUTS = {"conn_timeout": 15, "node_timeout": 1000, "http_timeout": 1000}
@@ -47,7 +49,7 @@ def test_helpers_that_never_answer(cluster, stored, method, helpers):
 
 
 @pytest.mark.parametrize(
-    "fault", [Fault(after=300_000, hang=True), Fault(pause=1)], ids=["stalls", "crawls"]
+    "fault", [Fault(after=GOOD_START, hang=True), Fault(pause=1)], ids=["stalls", "crawls"]
 )
 def test_a_helper_that_falls_behind_in_mid_stream_does_so_once(cluster, fault):
     stored = cluster.put_in_one_partition(POLICY, [sample(48 * MIB), sample(48 * MIB)])
@@ -55,6 +57,32 @@ def test_a_helper_that_falls_behind_in_mid_stream_does_so_once(cluster, fault):
     run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
     assert (rebuilt(stored, 0), met()) == (2, 1), run.log
     assert "frag#9: it is too far behind" in run.log
+
+
+def test_a_slow_start_of_the_others_does_not_excuse_a_crawl(cluster):
+    (archives,) = cluster.put_in_one_partition(POLICY, [sample(96 * MIB)])
+
+    def fault(exchange):
+        if exchange.method == "GET" and len(cluster.link.of("GET")) <= 11:
+            time.sleep(3)
+            return exchange.device == archives[9].device and Fault(pause=1)
+
+    cluster.link.fault = fault
+    run = cluster.reconstruct(OURS, lose(archives, 0), **TIMEOUTS)
+    assert archives[0].is_intact(), run.log
+    assert "frag#9: it is too far behind" in run.log
+
+
+@pytest.mark.parametrize("fault", [HANG, Fault(pause=1000)], ids=["stalls", "crawls"])
+def test_a_corrupt_helper_that_is_slow_to_be_read_through(cluster, fault):
+    stored = cluster.put_in_one_partition(POLICY, [sample(8 * MIB)] * 2)
+    for archives in stored:
+        archives[9].flip(-MIB // 8)
+    whole = stored[0][9].device, "GET", 0
+    cluster.link.fault = lambda e: (e.device, e.method, e.range_count) == whole and fault
+    run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
+    assert rebuilt(stored, 0) == 2, run.log
+    assert run.log.count("has a corrupt fragment") == run.log.count("for the auditor") == 1
 
 
 def test_a_handoff_that_hangs_while_too_few_helpers_are_found(cluster, stored):
@@ -88,6 +116,33 @@ def test_a_twin_that_crawls(cluster):
     assert "frag#0: it is too far behind" in run.log
 
 
+def test_every_disk_that_a_copy_reads_hangs(cluster):
+    stored = cluster.put_in_one_partition("duplicated", [sample(2 * MIB)] * 2)
+    cluster.link.fault = lambda each: each in cluster.link.of("GET")[:2] and HANG
+    stored[0][0].lose()
+    timeouts = TIMEOUTS | {"conn_timeout": 2}
+    run = cluster.reconstruct(OURS, [each.device for each in stored[0][2:]], **timeouts)
+    assert rebuilt(stored, 0) == 2, run.log
+    assert run.counters["coopmsr.helpers.dropped"] >= 2
+
+
+def test_a_twin_is_not_blamed_for_a_link_that_is_known_to_be_slow(cluster):
+    def rebuild(name, size, lost):
+        cluster.wipe()
+        archives = cluster.put(f"duplicated/{name}", sample(size))
+        for archive in archives[:lost]:
+            archive.lose()
+        cluster.link.bytes_per_second = 3e6
+        for archive in archives[2:]:
+            make_pass(archive.device, 0)
+        assert archives[0].is_intact()
+
+    with cluster.reconstructor(OURS, conn_timeout=1) as make_pass:
+        rebuild("with no twin", 4 * MIB, lost=2)
+        rebuild("with a twin", 32 * MIB, lost=1)
+    assert len(cluster.link.of("GET")) == 2
+
+
 def test_a_busy_helper_is_asked_only_once_for_each_further_object(cluster, stored):
     met = inject(cluster, "HEAD", [stored[0][9]], lambda: Fault(status=529))
     run = cluster.reconstruct(OURS, lose(stored[0], 0))
@@ -112,11 +167,7 @@ def test_a_late_helper_is_waited_for_if_k_needs_it(cluster, stored):
 
 @pytest.mark.parametrize(
     ("fault", "size"),
-    [
-        (HANG, MIB),
-        (Fault(upload_after=10_000, hang=True), 64 * MIB),  # more than the sockets hold
-        (Fault(after=CONTINUE_SIZE, hang=True), MIB),
-    ],
+    [(HANG, MIB), (HANG_IN_THE_BODY, 64 * MIB), (HANG_AT_THE_COMMIT, MIB)],
     ids=["before the body", "in the body", "at the commit"],
 )
 def test_a_second_target_that_stalls(cluster, fault, size):
@@ -128,9 +179,18 @@ def test_a_second_target_that_stalls(cluster, fault, size):
     assert run.counters["coopmsr.archives.failed"] == (0 if fault.after else 1)
 
 
+@pytest.mark.parametrize("fault", [HANG_IN_THE_BODY, HANG_AT_THE_COMMIT], ids=["body", "commit"])
+def test_a_second_target_gets_no_more_time_once_the_first_has_failed(cluster, fault):
+    (archives,) = cluster.put_in_one_partition(POLICY, [sample(64 * MIB)])
+    faults = {archives[1].device: Fault(upload_after=10_000), archives[3].device: fault}
+    cluster.link.fault = lambda each: each.method == "PUT" and faults[each.device]
+    run = cluster.reconstruct(OURS, lose(archives, 1, 3)[:1], **TIMEOUTS)
+    assert run.counters["coopmsr.archives.ranged"] == 0
+    assert run.counters["coopmsr.archives.failed"] == (1 if fault.after else 2)
+
+
 def test_a_target_that_stalls_ends_its_session_as_with_stock(cluster, stored):
-    fault = Fault(after=CONTINUE_SIZE, hang=True)
-    met = inject(cluster, "PUT", [stored[0][0]], lambda: fault)
+    met = inject(cluster, "PUT", [stored[0][0]], lambda: HANG_AT_THE_COMMIT)
 
     run = cluster.reconstruct(OURS, lose(stored[0], 0), http_timeout=2)
     assert "stalled on the PUT" in run.log

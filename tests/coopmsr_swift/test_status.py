@@ -96,6 +96,13 @@ def test_the_filter_is_on_the_wrong_server_or_in_the_wrong_place(environment, et
     assert re.search("missing .*2.conf\n.*use = egg:coopmsr#symbols", missing)
 
 
+def test_a_machine_that_is_in_no_ring_yet_is_told_why_every_server_is_checked(environment, etc):
+    ring = RING.replace("127.0.0.", "127.9.9.")
+    environment.run(ring, etc / "object-1.ring.gz", "12").check_returncode()
+    (failure,) = status(environment, etc)[1]
+    assert re.search("1.conf\n.*No ring sends replication to a server here", failure)
+
+
 def test_a_config_that_swift_cannot_load_is_the_only_failure(environment, etc):
     write_server(etc / "object-server/2.conf", 6300, "misspelt object-server")
     (failure,) = status(environment, etc)[1]

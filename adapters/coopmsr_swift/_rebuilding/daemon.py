@@ -93,6 +93,7 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
             with suppress(UseStockPath):
                 return whole.WholeTransfer(self, servers, node, fragments)
         metadata = stream.get_datafile_metadata()
+        fragments = whole.for_session(fragments, self.logger)
         return RebuildingECDiskFileStream(metadata, node["backend_index"], fragments)
 
     def _why_in_session(self, node: Node, servers: Servers) -> str | None:

@@ -1,7 +1,7 @@
 """A repair from ranges: read one plan for all the lost archives, and log and count the result."""
 
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from itertools import chain
 from typing import Any
 from urllib.parse import quote
@@ -15,7 +15,6 @@ from coopmsr_swift._rebuilding.schedule import Layout, Overhead, Schedule
 from coopmsr_swift._rebuilding.survey import Survey
 from coopmsr_swift._rebuilding.transfer import Transfer, UseStockPath
 from coopmsr_swift._requests.delivery import Delivery
-from coopmsr_swift._requests.errors import ServerError
 from coopmsr_swift._requests.servers import Helper, Node, Servers
 
 
@@ -122,15 +121,25 @@ class RangedTransfer(Transfer):
         self._logger.update_stats("coopmsr.bytes.stock", stock)
 
     def _quarantine(self) -> None:
-        for helper in self._rebuild.corrupt:
-            if self._rebuild.has_k_sound():
-                with suppress(ServerError):  # a server hangs up at the fragment that it rejects
-                    self._servers.read_through(helper)
-            else:
+        corrupt, name = self._rebuild.corrupt, quote(self._servers.metadata["name"])
+        if not self._rebuild.has_k_sound():
+            for helper in corrupt:
                 self._logger.warning(
                     "Leaving %s in place: its other fragments may be needed to read %s",
                     helper,
-                    quote(self._servers.metadata["name"]),
+                    name,
+                )
+            return
+        outcomes = self._daemon.patience_with_reads.gather(
+            {number: helper.node for number, helper in enumerate(corrupt)},
+            lambda number: self._servers.read_through(corrupt[number]),
+            lambda outcomes: True,
+            self._servers.credit,
+        )
+        for number, error in outcomes.items():
+            if error:
+                self._logger.warning(
+                    "%s of %s may be left for the auditor: %s", corrupt[number], name, error
                 )
 
 

@@ -1,8 +1,9 @@
 """Stream rebuilt archives, a verified fragment at a time, working around helpers that fail."""
 
 import statistics
+import time
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 
 from pyeclib.ec_iface import ECDriverError
@@ -151,16 +152,16 @@ class Rebuild:
             reader: reader.read(size) for reader, size in sizes.items() if reader.has_in_hand(size)
         }
         if awaited := {reader: reader.helper.node for reader in sizes if reader not in read}:
-            prompt = self._prompt_helpers()
+            prompt, began = self._prompt_helpers(), time.monotonic()
 
             def others_suffice(outcomes: Mapping[RangeReader, bytes | ServerError]) -> bool:
                 missing = {id(r.helper) for r in awaited if not isinstance(outcomes.get(r), bytes)}
                 if patiently or not self._has_k(each for each in prompt if id(each) not in missing):
                     return False
-                paces = [each.first_block_seconds for each in sizes if each.first_block_seconds]
-                if paces:
-                    self._credit_shares(awaited.values(), statistics.median_low(paces))
-                return bool(paces)
+                if pace := self._usual_pace(sizes):
+                    self._credit_shares(awaited.values(), pace)
+                # Until one has sent a block, it may be our own link that is slow.
+                return bool(pace) or time.monotonic() - began >= self._patience.grace
 
             read |= self._patience.gather(
                 awaited, lambda each: each.read(sizes[each]), others_suffice, self._servers.credit
@@ -169,6 +170,15 @@ class Rebuild:
             if isinstance(outcome, ServerError):
                 self._leave_out(reader.helper, outcome)
         return [(reader.helper, data) for reader, data in read.items() if isinstance(data, bytes)]
+
+    def _usual_pace(self, readers: Collection[RangeReader]) -> float | None:
+        """Seconds for a block. A copy has no peer that sends as much, so it goes by the past."""
+        if not (paces := [each.seconds_per_block for each in readers if each.seconds_per_block]):
+            return None
+        pace = statistics.median_low(paces)
+        if len(readers) >= self._layout.driver.k:
+            self._patience.seconds_per_block = pace
+        return max(pace, self._patience.seconds_per_block)
 
     def _credit_shares(self, nodes: Iterable[Node], seconds_per_block: float) -> None:
         """Allow each its bytes at half the usual speed: a plan may read far more of some."""

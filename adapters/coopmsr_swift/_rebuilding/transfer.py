@@ -1,6 +1,6 @@
 """One object's archives on their way beside an ssync session: to its node, and to any others.
 
-Swift would have no dealings with the others, so they may delay the first only as patience allows.
+Swift would have no dealings with the others, so they hold up the session only as patience allows.
 """
 
 import time
@@ -89,7 +89,7 @@ class Transfer(ABC):
 
     def _send(self, delivery: Delivery, fragment: bytes) -> None:
         began, timeout = time.monotonic(), self._daemon.node_timeout
-        is_extra = delivery is not self.first and self.first in self._deliveries
+        is_extra = delivery is not self.first
         if is_extra:
             timeout = min(timeout, self._patience.time_for(delivery.node, self._servers.credit))
         try:
@@ -120,10 +120,12 @@ class Transfer(ABC):
         self, act: Callable[[Delivery], bool | None], spawn: Callable[..., Any] = spawn_n
     ) -> dict[Delivery, bool | ServerError | None]:
         nodes = {delivery: delivery.node for delivery in self._deliveries}
-        leader = self._deliveries[0]
-        return self._patience.gather(
-            nodes, act, lambda done: leader in done, self._servers.credit, Delivery.close, spawn
-        )
+
+        def first_is_done(outcomes: Mapping[Delivery, object]) -> bool:
+            return self.first in outcomes or self.first not in nodes
+
+        credit = self._servers.credit
+        return self._patience.gather(nodes, act, first_is_done, credit, Delivery.close, spawn)
 
     def _fail(self, delivery: Delivery, error: Exception) -> None:
         self._deliveries.remove(delivery)

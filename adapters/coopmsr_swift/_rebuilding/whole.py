@@ -9,6 +9,8 @@ from pyeclib.ec_iface import ECDriverError
 from coopmsr_swift._rebuilding.transfer import Transfer
 from coopmsr_swift._requests.servers import Node, Servers
 
+_REBUILT = "coopmsr.archives.stock"
+
 
 def begin(
     fragments: Iterator[bytes], servers: Servers, logger: Any
@@ -22,6 +24,12 @@ def begin(
     return chain(first, checked), sum(map(len, first)) == servers.archive_size
 
 
+def for_session(fragments: Iterator[bytes], logger: Any) -> Iterator[bytes]:
+    """The session confirms no single archive, so one counts when it is sent."""
+    yield from fragments
+    logger.increment(_REBUILT)
+
+
 class WholeTransfer(Transfer):
     def __init__(
         self, daemon: Any, servers: Servers, target: Node, fragments: Iterator[bytes]
@@ -33,6 +41,8 @@ class WholeTransfer(Transfer):
 
     def run(self) -> None:
         self._deliver({self.first.index: fragment} for fragment in self._fragments)
+        if self._deliveries:
+            self._logger.increment(_REBUILT)
 
 
 def _checked(
@@ -46,7 +56,6 @@ def _checked(
                 raise ECDriverError("a helper stopped short")
             size += len(fragment)
             yield fragment
-        logger.increment("coopmsr.archives.stock")
     finally:
         logger.update_stats("coopmsr.bytes.fetched", servers.policy.ec_ndata * size)
         logger.update_stats("coopmsr.bytes.stock", servers.policy.ec_ndata * size)

@@ -30,7 +30,8 @@ Result = TypeVar("Result")
 
 class Patience:
     def __init__(self, grace: float) -> None:
-        self._grace = grace
+        self.grace = grace
+        self.seconds_per_block = 0.0  # of a usual helper, when k or more were last read at once
         # A short run cannot spare the whole of it, so most must first be earned.
         all_earned_at = time.monotonic() + grace * (1 - _AT_START) / _SHARE
         self._repaid_at: dict[str, float] = defaultdict(lambda: all_earned_at)
@@ -46,7 +47,7 @@ class Patience:
         if self.avoids(node):
             return 0
         owed = max(self._repaid_at[address(node)] - time.monotonic(), 0) * _SHARE
-        return credit.of(node) + max(self._grace - owed, 0)
+        return credit.of(node) + max(self.grace - owed, 0)
 
     def note_wait(self, node: Node, seconds: float, credit: Credit) -> None:
         if seconds and (late := credit.spend(node, seconds)):
@@ -55,7 +56,7 @@ class Patience:
 
     def note_failure(self, node: Node, error: ServerError, seconds: float) -> None:
         if not isinstance(error, ArchiveGoneError):
-            self._avoid(node, max(seconds, self._grace))
+            self._avoid(node, max(seconds, self.grace))
 
     def gather(
         self,
@@ -101,7 +102,7 @@ class Patience:
         deadlines = None
         try:
             while len(outcomes) < len(nodes):
-                now, timeout = time.monotonic(), None
+                now, timeout = time.monotonic(), self.grace  # time alone may make them `enough`
                 if deadlines is None and enough(outcomes):
                     waiting_since = now
                     deadlines = {key: now + self.time_for(nodes[key], credit) for key in running}
@@ -110,7 +111,8 @@ class Patience:
                 try:
                     key, outcome = arrivals.get(timeout=timeout)
                 except Empty:
-                    if arrivals.empty():  # one may have come in the same turn as the timeout
+                    # One may have come in the same turn as the timeout.
+                    if deadlines is not None and arrivals.empty():
                         break
                     continue
                 if isinstance(outcome, Exception) and not isinstance(outcome, ServerError):
@@ -126,8 +128,8 @@ class Patience:
         """One that got no wait must be far behind, or merely being avoided would keep it so."""
         if was_waited_for:
             self._overdue[address(node)] -= 1
-        if was_waited_for or seconds_late > self._grace:
-            self._avoid(node, max(seconds_late, self._grace))
+        if was_waited_for or seconds_late > self.grace:
+            self._avoid(node, max(seconds_late, self.grace))
 
     def _avoid(self, node: Node, seconds_late: float) -> None:
         until = time.monotonic() + min(seconds_late / _SHARE, _LONGEST_AVOIDED)

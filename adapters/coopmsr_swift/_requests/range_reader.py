@@ -12,7 +12,7 @@ from swift.common.swob import MAX_RANGES
 
 from coopmsr_swift._pattern import HEADER, Pattern, Range
 from coopmsr_swift._requests.errors import ServerError, TransientError, with_retries
-from coopmsr_swift._requests.servers import Helper, Servers
+from coopmsr_swift._requests.servers import BLOCK, Helper, Servers
 
 _LONGEST_PART_HEADERS = 64 << 10
 _PART_HEADERS = re.compile(rb"\r\nContent-Range: ([^\r]*)\r\n\r\n")
@@ -27,7 +27,7 @@ class RangeReader:
 
     def __init__(self, servers: Servers, helper: Helper, pattern: Pattern) -> None:
         self.helper = helper
-        self.first_block_seconds: float | None = None  # the only one that no socket held ready
+        self.seconds_per_block: float | None = None
         self._made = time.monotonic()
         self._reading = self._closed = False
         self._servers = servers
@@ -125,6 +125,18 @@ class RangeReader:
     def _fill(self) -> None:
         if not (block := self._servers.receive(self._response)):
             raise TransientError("cut its response short")
-        if self.first_block_seconds is None:
-            self.first_block_seconds = time.monotonic() - self._made
+        if self.seconds_per_block is None:
+            block += self._measure_pace(is_more_to_come=len(block) == BLOCK)
         self._buffer, self._position = self._buffer[self._position :] + block, 0
+
+    def _measure_pace(self, is_more_to_come: bool) -> bytes:
+        """Read the second block at once, and time that if it is whole.
+
+        The first one's time includes the request's, and later ones may lie ready in the socket.
+        """
+        first_came = time.monotonic()
+        self.seconds_per_block = first_came - self._made
+        second = self._servers.receive(self._response) if is_more_to_come else b""
+        if len(second) == BLOCK:
+            self.seconds_per_block = time.monotonic() - first_came
+        return second

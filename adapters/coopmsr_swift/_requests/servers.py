@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -136,7 +136,8 @@ class Servers:
 
     def read_through(self, helper: Helper) -> None:
         """Read a whole archive, the only way to make its server check it and quarantine it."""
-        with closing(with_retries(lambda: self.get(helper))) as response:
+        response = with_retries(lambda: self.get(helper))
+        with closing(response), suppress(TransientError):  # it hangs up at the bad fragment
             while self.receive(response):
                 pass
 
