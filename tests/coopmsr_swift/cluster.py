@@ -235,9 +235,9 @@ class Cluster:
         return self._run_once(module, _RECONSTRUCTOR, self._patiently(options), flags)
 
     @contextlib.contextmanager
-    def reconstructor(self, module, **options):
+    def reconstructor(self, module):
         """Keep one running, and yield a function that has it make a pass over one device."""
-        config = self._write_config(module, {_RECONSTRUCTOR: self._patiently(options)})
+        config = self._write_config(module, {_RECONSTRUCTOR: self._patiently({})})
         ours, theirs = socket.socketpair()
         command = self.command("passes", module, str(theirs.fileno()), config, "--verbose")
         log = self.directory / f"{module}.log"

@@ -73,16 +73,12 @@ def test_a_slow_start_of_the_others_does_not_excuse_a_crawl(cluster):
     assert "frag#9: it is too far behind" in run.log
 
 
-@pytest.mark.parametrize("fault", [HANG, Fault(pause=1000)], ids=["stalls", "crawls"])
-def test_a_corrupt_helper_that_is_slow_to_be_read_through(cluster, fault):
-    stored = cluster.put_in_one_partition(POLICY, [sample(8 * MIB)] * 2)
-    for archives in stored:
-        archives[9].flip(-MIB // 8)
-    whole = stored[0][9].device, "GET", 0
-    cluster.link.fault = lambda e: (e.device, e.method, e.range_count) == whole and fault
-    run = cluster.reconstruct(OURS, lose(stored[0], 0), **TIMEOUTS)
-    assert rebuilt(stored, 0) == 2, run.log
-    assert run.log.count("has a corrupt fragment") == run.log.count("for the auditor") == 1
+def test_a_quick_second_block_does_not_make_a_larger_share_look_late(cluster):
+    archives = cluster.put("mesh/object", sample(128 * MIB))
+    cluster.link.fault = lambda e: e.method == "GET" and (time.sleep(0.1) or Fault(pause=0.01))
+    run = cluster.reconstruct(OURS, lose(archives, 0), **TIMEOUTS | {"conn_timeout": 3})
+    assert archives[0].is_intact(), run.log
+    assert run.counters["coopmsr.helpers.dropped"] == 0
 
 
 def test_a_handoff_that_hangs_while_too_few_helpers_are_found(cluster, stored):
@@ -124,23 +120,6 @@ def test_every_disk_that_a_copy_reads_hangs(cluster):
     run = cluster.reconstruct(OURS, [each.device for each in stored[0][2:]], **timeouts)
     assert rebuilt(stored, 0) == 2, run.log
     assert run.counters["coopmsr.helpers.dropped"] >= 2
-
-
-def test_a_twin_is_not_blamed_for_a_link_that_is_known_to_be_slow(cluster):
-    def rebuild(name, size, lost):
-        cluster.wipe()
-        archives = cluster.put(f"duplicated/{name}", sample(size))
-        for archive in archives[:lost]:
-            archive.lose()
-        cluster.link.bytes_per_second = 3e6
-        for archive in archives[2:]:
-            make_pass(archive.device, 0)
-        assert archives[0].is_intact()
-
-    with cluster.reconstructor(OURS, conn_timeout=1) as make_pass:
-        rebuild("with no twin", 4 * MIB, lost=2)
-        rebuild("with a twin", 32 * MIB, lost=1)
-    assert len(cluster.link.of("GET")) == 2
 
 
 def test_a_busy_helper_is_asked_only_once_for_each_further_object(cluster, stored):

@@ -18,6 +18,7 @@ from coopmsr_swift._rebuilding.schedule import Layout
 from coopmsr_swift._rebuilding.survey import Job, Surveyor
 from coopmsr_swift._rebuilding.transfer import Transfer, UseStockPath
 from coopmsr_swift._requests.patience import Patience
+from coopmsr_swift._requests.quarantine import Quarantine
 from coopmsr_swift._requests.servers import ETAG, Node, Servers
 from coopmsr_swift._seam import TESTED_VERSIONS
 
@@ -32,6 +33,7 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
         self.patience_with_reads = Patience(self.conn_timeout)
         self.patience_with_writes = Patience(self.conn_timeout)
         self.awaited_at_exit = GreenPool()
+        self.quarantine = Quarantine(self.logger)
         self._surveyor = Surveyor(self, self.patience_with_reads)
         if swift.__version__ not in TESTED_VERSIONS:
             self.logger.warning(
@@ -43,6 +45,7 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
     def run_once(self, *arguments: Any, **options: Any) -> None:
         super().run_once(*arguments, **options)
         self.awaited_at_exit.waitall()
+        self.quarantine.wait(self.node_timeout)
 
     def reconstruct_fa(self, job: Job, node: Node, df: Any) -> Any:
         """Return what ssync is to send: a `Transfer`, for our `Sender`, or Swift's own stream."""

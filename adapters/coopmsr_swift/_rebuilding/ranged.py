@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain
 from typing import Any
-from urllib.parse import quote
 
 from pyeclib.ec_iface import ECDriverError
 from swift.common.exceptions import DiskFileError
@@ -59,10 +58,10 @@ class RangedTransfer(Transfer):
     def run(self) -> None:
         self._deliver(self._segments)
         self.close()
+        self._logger.update_stats("coopmsr.bytes.fetched", self._servers.bytes_fetched)
         if self._deliveries:
             self._count_success()
             self._quarantine()
-        self._logger.update_stats("coopmsr.bytes.fetched", self._servers.bytes_fetched)
 
     def _plan(self) -> Rebuild:
         wanted = [delivery.index for delivery in self._deliveries]
@@ -121,26 +120,16 @@ class RangedTransfer(Transfer):
         self._logger.update_stats("coopmsr.bytes.stock", stock)
 
     def _quarantine(self) -> None:
-        corrupt, name = self._rebuild.corrupt, quote(self._servers.metadata["name"])
+        corrupt = self._rebuild.corrupt
         if not self._rebuild.has_k_sound():
             for helper in corrupt:
                 self._logger.warning(
                     "Leaving %s in place: its other fragments may be needed to read %s",
                     helper,
-                    name,
+                    self._servers.name,
                 )
-            return
-        outcomes = self._daemon.patience_with_reads.gather(
-            {number: helper.node for number, helper in enumerate(corrupt)},
-            lambda number: self._servers.read_through(corrupt[number]),
-            lambda outcomes: True,
-            self._servers.credit,
-        )
-        for number, error in outcomes.items():
-            if error:
-                self._logger.warning(
-                    "%s of %s may be left for the auditor: %s", corrupt[number], name, error
-                )
+        elif corrupt:
+            self._daemon.quarantine.request(self._servers, corrupt)
 
 
 def _overhead(servers: Servers) -> Overhead:

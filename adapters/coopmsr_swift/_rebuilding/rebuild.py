@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 
 from pyeclib.ec_iface import ECDriverError
@@ -158,10 +158,10 @@ class Rebuild:
                 missing = {id(r.helper) for r in awaited if not isinstance(outcomes.get(r), bytes)}
                 if patiently or not self._has_k(each for each in prompt if id(each) not in missing):
                     return False
-                if pace := self._usual_pace(sizes):
-                    self._credit_shares(awaited.values(), pace)
+                if paces := [each.seconds_per_block for each in sizes if each.seconds_per_block]:
+                    self._credit_shares(awaited.values(), statistics.median_low(paces))
                 # Until one has sent a block, it may be our own link that is slow.
-                return bool(pace) or time.monotonic() - began >= self._patience.grace
+                return bool(paces) or time.monotonic() - began >= self._patience.grace
 
             read |= self._patience.gather(
                 awaited, lambda each: each.read(sizes[each]), others_suffice, self._servers.credit
@@ -170,15 +170,6 @@ class Rebuild:
             if isinstance(outcome, ServerError):
                 self._leave_out(reader.helper, outcome)
         return [(reader.helper, data) for reader, data in read.items() if isinstance(data, bytes)]
-
-    def _usual_pace(self, readers: Collection[RangeReader]) -> float | None:
-        """Seconds for a block. A copy has no peer that sends as much, so it goes by the past."""
-        if not (paces := [each.seconds_per_block for each in readers if each.seconds_per_block]):
-            return None
-        pace = statistics.median_low(paces)
-        if len(readers) >= self._layout.driver.k:
-            self._patience.seconds_per_block = pace
-        return max(pace, self._patience.seconds_per_block)
 
     def _credit_shares(self, nodes: Iterable[Node], seconds_per_block: float) -> None:
         """Allow each its bytes at half the usual speed: a plan may read far more of some."""

@@ -31,7 +31,6 @@ Result = TypeVar("Result")
 class Patience:
     def __init__(self, grace: float) -> None:
         self.grace = grace
-        self.seconds_per_block = 0.0  # of a usual helper, when k or more were last read at once
         # A short run cannot spare the whole of it, so most must first be earned.
         all_earned_at = time.monotonic() + grace * (1 - _AT_START) / _SHARE
         self._repaid_at: dict[str, float] = defaultdict(lambda: all_earned_at)

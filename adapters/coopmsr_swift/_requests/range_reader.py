@@ -14,6 +14,7 @@ from coopmsr_swift._pattern import HEADER, Pattern, Range
 from coopmsr_swift._requests.errors import ServerError, TransientError, with_retries
 from coopmsr_swift._requests.servers import BLOCK, Helper, Servers
 
+_SLOWEST_UNCONFIRMED_BLOCK = 0.05  # seconds, or 5 MB/s
 _LONGEST_PART_HEADERS = 64 << 10
 _PART_HEADERS = re.compile(rb"\r\nContent-Range: ([^\r]*)\r\n\r\n")
 
@@ -130,13 +131,15 @@ class RangeReader:
         self._buffer, self._position = self._buffer[self._position :] + block, 0
 
     def _measure_pace(self, is_more_to_come: bool) -> bytes:
-        """Read the second block at once, and time that if it is whole.
+        """Time the first block, and read the second at once to see whether a long time was real.
 
-        The first one's time includes the request's, and later ones may lie ready in the socket.
+        The first may have waited for the request to be served. The second may have been read
+        ahead, and any later one may lie ready in the socket.
         """
         first_came = time.monotonic()
         self.seconds_per_block = first_came - self._made
         second = self._servers.receive(self._response) if is_more_to_come else b""
         if len(second) == BLOCK:
-            self.seconds_per_block = time.monotonic() - first_came
+            believed = min(self.seconds_per_block, _SLOWEST_UNCONFIRMED_BLOCK)
+            self.seconds_per_block = max(believed, time.monotonic() - first_came)
         return second

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -21,7 +21,6 @@ from coopmsr_swift._requests.errors import (
     StalledError,
     TransientError,
     unexpected,
-    with_retries,
 )
 
 ETAG = "X-Object-Sysmeta-Ec-Etag"
@@ -70,6 +69,7 @@ class Servers:
         self.bytes_fetched = 0
         self.surveyed = False
         self.metadata = dict(df.get_datafile_metadata())
+        self.name = quote(self.metadata["name"])  # for the log
         posted = df.timestamp != df.data_timestamp and df.get_metafile_metadata()
         self.posted_metadata: Mapping[str, Any] = posted or {}
         self.archive_size = int(self.metadata["Content-Length"])
@@ -81,7 +81,7 @@ class Servers:
         self._last_change = df.timestamp
 
     def archive_name(self, index: int) -> str:
-        return f"{quote(self.metadata['name'])} policy#{int(self.policy)} frag#{index}"
+        return f"{self.name} policy#{int(self.policy)} frag#{index}"
 
     def holdings(self, node: Node) -> Holdings:
         self.surveyed = True
@@ -133,13 +133,6 @@ class Servers:
             block: bytes = response.read(BLOCK)
         self.bytes_fetched += len(block)
         return block
-
-    def read_through(self, helper: Helper) -> None:
-        """Read a whole archive, the only way to make its server check it and quarantine it."""
-        response = with_retries(lambda: self.get(helper))
-        with closing(response), suppress(TransientError):  # it hangs up at the bad fragment
-            while self.receive(response):
-                pass
 
     def connect(self, node: Node, method: str, headers: Mapping[str, str]) -> Any:
         """Send the head of a request."""
