@@ -1,4 +1,4 @@
-"""What the reconstructor remembers of a node, on a clock of our own.
+"""How the reconstructor judges a node's speed, and what it remembers, on a clock of our own.
 
 It runs in a process of its own, since importing Swift patches logging and http.client.
 """
@@ -6,7 +6,9 @@ It runs in a process of its own, since importing Swift patches logging and http.
 import subprocess
 import sys
 
-SCENE = """
+import pytest
+
+LATENESS = """
 import types, eventlet
 from coopmsr_swift._requests import credit, patience as module
 from coopmsr_swift._requests.errors import *
@@ -68,7 +70,36 @@ now += 2
 assert not patience.avoids(slow)
 """
 
+PACES = """
+from types import SimpleNamespace as Stub
+from coopmsr_swift._pattern import Pattern
+from coopmsr_swift._requests import range_reader
+from coopmsr_swift._requests.servers import BLOCK
 
-def test_lateness_is_remembered_and_forgiven():
-    result = subprocess.run([sys.executable, "-c", SCENE], capture_output=True, text=True)
+def pace(*arrivals):
+    '''Of a response whose blocks arrive at these times, with these sizes.'''
+    clock, coming = Stub(now=0), list(arrivals)
+    range_reader.time = Stub(monotonic=lambda: clock.now)
+
+    def receive(response):
+        clock.now, size = coming.pop(0) if coming else (clock.now, 0)
+        return bytes(size)
+
+    response = Stub(getheader=lambda name: "yes", close=lambda: None)
+    pattern = Pattern.of_range(0, sum(size for _, size in arrivals))
+    servers = Stub(get=lambda *_: response, receive=receive)
+    reader = range_reader.RangeReader(servers, Stub(filtered=True), pattern)
+    assert len(reader.read(pattern.size)) == pattern.size
+    return reader.seconds_per_block
+
+assert pace((2, BLOCK), (4, BLOCK), (99, BLOCK)) == 2  # a slow link
+assert pace((2, BLOCK), (2, BLOCK)) == 0.05  # a slow start
+assert pace((0.02, BLOCK), (0.02, BLOCK)) == 0.02  # read-ahead
+assert pace((2, BLOCK), (2, 9)) == pace((2, 9)) == 2  # too short to tell
+"""
+
+
+@pytest.mark.parametrize("scene", [LATENESS, PACES], ids=["lateness is forgiven", "paces"])
+def test_on_a_clock_of_our_own(scene):
+    result = subprocess.run([sys.executable, "-c", scene], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -73,14 +73,6 @@ def test_a_slow_start_of_the_others_does_not_excuse_a_crawl(cluster):
     assert "frag#9: it is too far behind" in run.log
 
 
-def test_a_quick_second_block_does_not_make_a_larger_share_look_late(cluster):
-    archives = cluster.put("mesh/object", sample(128 * MIB))
-    cluster.link.fault = lambda e: e.method == "GET" and (time.sleep(0.1) or Fault(pause=0.01))
-    run = cluster.reconstruct(OURS, lose(archives, 0), **TIMEOUTS | {"conn_timeout": 3})
-    assert archives[0].is_intact(), run.log
-    assert run.counters["coopmsr.helpers.dropped"] == 0
-
-
 def test_a_handoff_that_hangs_while_too_few_helpers_are_found(cluster, stored):
     for index in (3, 4, 6, 8):
         stored[0][index].path.unlink()

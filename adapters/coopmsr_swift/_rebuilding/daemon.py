@@ -1,5 +1,6 @@
 """Swift's reconstructor, fetching planned ranges wherever that moves fewer bytes."""
 
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -43,9 +44,11 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
             )
 
     def run_once(self, *arguments: Any, **options: Any) -> None:
+        began = time.monotonic()
         super().run_once(*arguments, **options)
         self.awaited_at_exit.waitall()
-        self.quarantine.wait(self.node_timeout)
+        as_long_again = time.monotonic() - began + self.conn_timeout
+        self.quarantine.wait(min(as_long_again, self.node_timeout))
 
     def reconstruct_fa(self, job: Job, node: Node, df: Any) -> Any:
         """Return what ssync is to send: a `Transfer`, for our `Sender`, or Swift's own stream."""
