@@ -1,9 +1,12 @@
 """A corrupt helper is read from its start, so that its server quarantines it. No rebuild waits."""
 
+import shutil
+from contextlib import ExitStack
+
 import pytest
 
 from tests.conformance.cases import sample
-from tests.coopmsr_swift.cluster import OURS, POLICY, lose, wait_for
+from tests.coopmsr_swift.cluster import OURS, POLICY, lose, partner_device, wait_for
 from tests.coopmsr_swift.replication_link import Fault
 
 pytestmark = pytest.mark.distribution
@@ -46,7 +49,10 @@ def test_a_read_that_is_cut_before_the_damage_is_tried_again(cluster):
     ("fault", "warning"),
     [
         (Fault(status=403), "for the auditor: answered a GET with 403"),
-        (Fault(pause=0.5), "Leaving 1 corrupt object(s) for the auditor"),
+        (
+            Fault(pause=0.5),
+            "frag#9 of /account/defaults/object for the auditor: the pass has ended",
+        ),
     ],
     ids=["refused", "crawls"],
 )
@@ -55,3 +61,27 @@ def test_one_that_cannot_be_read_is_left_for_the_auditor(cluster, fault, warning
     run = cluster.reconstruct(OURS, lose(archives, 0), node_timeout=5)
     assert archives[0].is_intact(), run.log
     assert warning in run.log
+
+
+def test_one_that_stalls_holds_up_no_other_and_its_bytes_count(cluster):
+    (archives,) = store_corrupt(cluster, 1, 32 * MIB, lambda: Fault(pause=0.5))
+    archives[10].flip(-MIB // 8)
+    run = cluster.reconstruct(OURS, lose(archives, 0), node_timeout=5)
+    assert archives[10].path.name in cluster.quarantined(), run.log
+    unread = sum(e.sent for e in cluster.link.reads()) - run.counters["coopmsr.bytes.fetched"]
+    assert 0 <= unread < MIB // 2  # what had come of its next block
+
+
+def test_a_sound_archive_beside_a_corrupt_one_is_not_counted_on(cluster):
+    """Swift quarantines all that a node has of an object."""
+    archives = cluster.put(f"{POLICY}/object", sample(4 * MIB))
+    for corrupt, sound in [(5, 8), (9, 10)]:
+        archives[corrupt].flip(-MIB // 8)
+        shutil.move(archives[sound].path, archives[corrupt].path.parent)
+    archives[0].lose()
+    with ExitStack() as stack:
+        for index in (8, 10, 11):
+            stack.enter_context(archives[index].unmounted())
+        run = cluster.reconstruct(OURS, [partner_device(archives, 0, [8, 10])])
+    assert archives[0].is_intact(), run.log
+    assert (cluster.quarantined(), run.log.count("may be needed")) == (set(), 2)

@@ -34,7 +34,7 @@ class ObjectReconstructor(StockReconstructor):  # type: ignore[misc]
         self.patience_with_reads = Patience(self.conn_timeout)
         self.patience_with_writes = Patience(self.conn_timeout)
         self.awaited_at_exit = GreenPool()
-        self.quarantine = Quarantine(self.logger)
+        self.quarantine = Quarantine(self)
         self._surveyor = Surveyor(self, self.patience_with_reads)
         if swift.__version__ not in TESTED_VERSIONS:
             self.logger.warning(

@@ -120,16 +120,15 @@ class RangedTransfer(Transfer):
         self._logger.update_stats("coopmsr.bytes.stock", stock)
 
     def _quarantine(self) -> None:
-        corrupt = self._rebuild.corrupt
-        if not self._rebuild.has_k_sound():
-            for helper in corrupt:
+        for helper in self._rebuild.corrupt:
+            if self._rebuild.has_k_sound():
+                self._daemon.quarantine.request(self._servers, helper)
+            else:
                 self._logger.warning(
                     "Leaving %s in place: its other fragments may be needed to read %s",
                     helper,
                     self._servers.name,
                 )
-        elif corrupt:
-            self._daemon.quarantine.request(self._servers, corrupt)
 
 
 def _overhead(servers: Servers) -> Overhead:

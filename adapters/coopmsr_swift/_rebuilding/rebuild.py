@@ -56,7 +56,9 @@ class Rebuild:
         return self._has_k(self._reachable)
 
     def has_k_sound(self) -> bool:
-        return self._has_k(helper for helper in self._reachable if helper not in self.corrupt)
+        """Without the corrupt ones' nodes: Swift quarantines all that a node has of an object."""
+        spoilt = {helper.node["id"] for helper in self.corrupt}
+        return self._has_k(each for each in self._reachable if each.node["id"] not in spoilt)
 
     def segments(self) -> Generator[Fragments, None, None]:
         """Raises `ECDriverError` at a segment without k good fragments."""

@@ -3,8 +3,8 @@
 A server checks an archive only if it is read from its start.
 """
 
-from collections.abc import Sequence
 from contextlib import closing, suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -18,39 +18,48 @@ from coopmsr_swift._requests.errors import (
 )
 from coopmsr_swift._requests.servers import Helper, Servers
 
-_OBJECTS_AT_ONCE = 16
+_READS_AT_ONCE = 16
 
 
 class Quarantine:
-    def __init__(self, logger: Any) -> None:
-        self._logger = logger
-        self._pool = GreenPool(_OBJECTS_AT_ONCE)
+    def __init__(self, daemon: Any) -> None:
+        self._daemon = daemon  # whose logger Swift replaces in each worker
+        self._pool = GreenPool()
+        self._under_way: dict[Servers, Helper] = {}
 
-    def request(self, servers: Servers, helpers: Sequence[Helper]) -> None:
-        if self._pool.free():
-            self._pool.spawn_n(self._read_each, servers, helpers)
+    def request(self, servers: Servers, helper: Helper) -> None:
+        own = copy(servers)  # so that each read counts its own bytes
+        own.bytes_fetched = 0
+        self._under_way[own] = helper
+        if len(self._under_way) > _READS_AT_ONCE:
+            self._end(own, "too many others are still being read")
         else:
-            for helper in helpers:
-                self._give_up(servers, helper, "too many others are still being read")
+            self._pool.spawn_n(self._read, own, helper)
 
     def wait(self, seconds: float) -> None:
         with Timeout(seconds, False):
             self._pool.waitall()
-        if count := self._pool.running():
-            self._logger.warning("Leaving %d corrupt object(s) for the auditor", count)
+        for servers in list(self._under_way):
+            self._end(servers, "the pass has ended")
 
-    def _read_each(self, servers: Servers, helpers: Sequence[Helper]) -> None:
-        counted = servers.bytes_fetched
-        for helper in helpers:
-            try:
-                with suppress(ArchiveGoneError):
-                    with_retries(partial(_read_through, servers, helper))
-            except ServerError as error:
-                self._give_up(servers, helper, str(error))
-        self._logger.update_stats("coopmsr.bytes.fetched", servers.bytes_fetched - counted)
+    def _read(self, servers: Servers, helper: Helper) -> None:
+        try:
+            with suppress(ArchiveGoneError):
+                with_retries(partial(_read_through, servers, helper))
+        except ServerError as error:
+            self._end(servers, str(error))
+        finally:
+            self._end(servers)
 
-    def _give_up(self, servers: Servers, helper: Helper, reason: str) -> None:
-        self._logger.warning("Leaving %s of %s for the auditor: %s", helper, servers.name, reason)
+    def _end(self, servers: Servers, failure: str | None = None) -> None:
+        """Only the first call for a read counts."""
+        if helper := self._under_way.pop(servers, None):
+            logger = self._daemon.logger
+            logger.update_stats("coopmsr.bytes.fetched", servers.bytes_fetched)
+            if failure:
+                logger.warning(
+                    "Leaving %s of %s for the auditor: %s", helper, servers.name, failure
+                )
 
 
 def _read_through(servers: Servers, helper: Helper) -> None:
