@@ -1,22 +1,42 @@
 """The command group. Command modules import what is slow to load only when they run."""
 
 import signal
+import sys
 import threading
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import click
 
 from coopmsr_cli._commands.completion import completion
+from coopmsr_cli._commands.init import init
 from coopmsr_cli._commands.objects import get, ls, put, rm
 from coopmsr_cli._commands.serve import serve
 from coopmsr_cli._commands.swift import swift
-from coopmsr_cli._commands.upkeep import check, gc, init, repair, status
+from coopmsr_cli._commands.upkeep import check, gc, repair, status
 from coopmsr_cli._demo.command import demo
 from coopmsr_cli._exit import Exit, Failure
 from coopmsr_cli._explain.command import explain
 from coopmsr_cli._options import config_option
 from coopmsr_cli._streams import guarded_streams
+
+
+def _suspend(*_: object) -> None:
+    """Ctrl-Z must not leave a folder node locked."""
+    release = getattr(sys.modules.get("coopmsr_s3"), "folders_released", nullcontext)
+    with release():
+        signal.signal(signal.SIGTSTP, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTSTP)
+        signal.signal(signal.SIGTSTP, _suspend)
+
+
+_HANDLERS: dict[signal.Signals, Callable[..., object]] = {
+    # As for Ctrl-C, so that servers and temporary files are removed.
+    signal.SIGTERM: signal.default_int_handler,
+    signal.SIGHUP: signal.default_int_handler,
+    signal.SIGTSTP: _suspend,
+}
 
 
 class _Group(click.Group):
@@ -25,12 +45,11 @@ class _Group(click.Group):
             return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Treat SIGTERM and SIGHUP as Ctrl-C, so that servers and temporary files are removed."""
         with ExitStack() as stack:
-            for number in (signal.SIGTERM, signal.SIGHUP):
+            for number, handler in _HANDLERS.items():
                 in_main_thread = threading.current_thread() is threading.main_thread()
                 if in_main_thread and signal.getsignal(number) == signal.SIG_DFL:
-                    signal.signal(number, signal.default_int_handler)
+                    signal.signal(number, handler)
                     stack.callback(signal.signal, number, signal.SIG_DFL)
             try:
                 return super().invoke(ctx)
@@ -58,7 +77,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
 )
 @config_option
 def main() -> None:
-    """Store files across S3 nodes, and repair lost nodes while reading the least.
+    """Store files across disks and S3 servers, and repair lost nodes while reading the least.
 
     \b
     Exit codes: 0 healthy, 1 failed, 2 wrong usage, 3 degraded, 4 data lost.

@@ -44,6 +44,11 @@ def subset(text: str) -> tuple[int, int]:
     return int(part), int(parts)
 
 
+def shape(text: str) -> tuple[int, int]:
+    k, m = _match(r"(\d{1,9})\s*\+\s*(\d{1,9})", text, "data nodes + parity nodes, such as 8+4")
+    return int(k), int(m)
+
+
 def pin(text: str) -> tuple[int, str]:
     node, worker = _match(r"(\d{1,9})=(.+)", text, "NODE=WORKER, like 3=rack-b")
     return int(node), worker

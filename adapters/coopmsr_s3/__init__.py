@@ -1,4 +1,4 @@
-"""An erasure-coded object store over k + m S3 nodes. See docs/s3-store.md."""
+"""An erasure-coded object store over k + m folders or buckets. See docs/s3-store.md."""
 
 from coopmsr_s3._errors import (
     ArgumentError,
@@ -10,6 +10,7 @@ from coopmsr_s3._errors import (
     UnavailableError,
 )
 from coopmsr_s3._format.names import MAX_KEY_BYTES
+from coopmsr_s3._node.folder.turns import folders_released
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
     CheckReport,
@@ -51,5 +52,6 @@ __all__ = [
     "Upload",
     "UploadInfo",
     "VersionInfo",
+    "folders_released",
     "parse_size",
 ]

@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 from collections.abc import Callable
+from itertools import permutations
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
@@ -13,8 +14,11 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -99,7 +103,34 @@ class NetworkTable(_Table):
     connections: _Count = Field(default=8, ge=1, le=256)
 
 
-class NodeTable(_Table):
+class FolderTable(_Table):
+    path: str
+    """Absolute. Working that out touches no node's disk, which might hang."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_the_keys_of_a_bucket(cls, table: Any) -> Any:
+        if both := [key for key in table if key in BucketTable.model_fields]:
+            raise ValueError(f"a node with a `path` is a folder, and has no `{both[0]}`")
+        return {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in table.items()}
+
+    @field_validator("path")
+    @classmethod
+    def _make_absolute(cls, path: str, info: ValidationInfo) -> str:
+        if re.match(r"\w+://", path):  # Not echoed: it may hold a secret.
+            raise ValueError("is a URL. A bucket has `endpoint` and `bucket` in place of `path`")
+        if not path or re.search(r"[\x00-\x1f]", path):
+            raise ValueError(f"{path!r} is not a folder's path")
+        if (path := os.path.expanduser(path)).startswith("~"):
+            raise ValueError(f"{path!r} names an unknown user. For a folder, put ./ before it")
+        return os.path.abspath(os.path.join(info.context or "", re.sub("^/+", "/", path)))
+
+    @property
+    def location(self) -> str:
+        return self.path
+
+
+class BucketTable(_Table):
     endpoint: str
     bucket: str
     prefix: str = ""
@@ -144,6 +175,21 @@ class NodeTable(_Table):
         return f"{self.endpoint}/{self.bucket}/{self.prefix}".rstrip("/")
 
 
+def _kind_of_node(table: Any) -> str:
+    """A table with neither key gets the hints of the kind that it is nearest to."""
+    if not isinstance(table, dict):
+        return "folder" if isinstance(table, FolderTable) else "bucket"
+    keys = [str(key).lower() for key in table]
+    is_bucket = difflib.get_close_matches("endpoint", keys) or "bucket" in keys
+    return "bucket" if is_bucket and "path" not in keys else "folder"
+
+
+NodeTable = Annotated[
+    Annotated[BucketTable, Tag("bucket")] | Annotated[FolderTable, Tag("folder")],
+    Discriminator(_kind_of_node),
+]
+
+
 class Config(_Table):
     code: CodeTable
     network: NetworkTable = NetworkTable()
@@ -160,6 +206,10 @@ class Config(_Table):
         for index, location in enumerate(locations):
             if (first := locations.index(location)) != index:
                 raise ValueError(f"{location} is listed twice, as node {first} and node {index}")
+        folders = {i: Path(n.path) for i, n in enumerate(self.node) if isinstance(n, FolderTable)}
+        for inner, outer in permutations(folders, 2):
+            if folders[inner].is_relative_to(folders[outer]):
+                raise ValueError(f"the folder of node {inner} is inside that of node {outer}")
         return self
 
     @property
@@ -190,12 +240,13 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         raise ConfigError(
             f'{path} is not valid TOML: {error}. Text and sizes take plain quotes, as in "256MiB"'
         ) from None
-    return parse_config(tables, source=str(path))
+    return parse_config(tables, str(path), os.path.dirname(os.path.realpath(path)))
 
 
-def parse_config(tables: dict[str, Any], source: str = "config") -> Config:
+def parse_config(tables: dict[str, Any], source: str = "config", folder: str = "") -> Config:
+    """Relative paths start from `folder`, or else from the working directory."""
     try:
-        return Config.model_validate(tables)
+        return Config.model_validate(tables, context=folder)
     except ValidationError as error:
         faults = (
             _place(fault["loc"]) + fault["msg"].removeprefix("Value error, ")
@@ -218,7 +269,7 @@ def _decode(content: bytes) -> str:
 
 def _place(path: tuple[int | str, ...]) -> str:
     match path:
-        case ("node", int(index), *keys):
+        case ("node", int(index), _, *keys):
             table = f"node {index} ([[node]] table {index + 1} in the file)"
         case ("node", *keys):
             table = "[[node]]"

@@ -56,6 +56,10 @@ class NoSuchBucket(NodeRefused):
     pass
 
 
+class IndexDamaged(NodeRefused):
+    """A folder cannot tell all that it holds, until `repair` has mended it."""
+
+
 class NodeFull(NodeRefused):
     """It takes no more writes, and may still serve reads and deletions."""
 

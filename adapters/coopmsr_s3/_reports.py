@@ -178,7 +178,7 @@ class RepairReport(CheckReport):
 
 @dataclass
 class GcReport:
-    """Counts are of S3 objects. In a dry run, `deleted` is what would be deleted."""
+    """Counts are of shards, manifests and the like. A dry run counts what would be `deleted`."""
 
     deleted: int = 0
     bytes_deleted: int = 0

@@ -9,19 +9,17 @@ from typing import Any
 
 from typing_extensions import Self
 
-from coopmsr_s3._catalog.members.labelling import label_nodes
-from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept, call_roll
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.starting import start_store
 from coopmsr_s3._config import load_config, parse_config
-from coopmsr_s3._errors import ArgumentError, NoSuchBucket, StoreError
+from coopmsr_s3._errors import ArgumentError, StoreError
 from coopmsr_s3._folders.batch import Batch
 from coopmsr_s3._folders.getting import get_folder
 from coopmsr_s3._folders.putting import put_folder
 from coopmsr_s3._folders.removing import rm_folder
 from coopmsr_s3._format.documents import check_metadata
 from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
-from coopmsr_s3._node.node import Node, Nodes
+from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._objects.source import PathOrFile, open_source
@@ -43,11 +41,11 @@ from coopmsr_s3._reports import (
 from coopmsr_s3._upkeep.gc.collector import GarbageCollector
 from coopmsr_s3._upkeep.gc.plan import Policy
 from coopmsr_s3._upkeep.gc.purge import purge_key
-from coopmsr_s3._upkeep.job import Job, JobOptions, Runner, run_here
+from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here, run_job
 
 
 class Store:
-    """Objects spread over k + m S3 nodes. Safe to share between threads; close it when done.
+    """Objects spread over k + m nodes. Safe to share between threads; close it when done.
 
     `config` is the path of a config file, or a mapping of its tables. `notify` receives each
     problem as it is found, possibly on another thread. A `progress` function receives the amount
@@ -79,26 +77,8 @@ class Store:
         self._nodes.close()
 
     def init(self) -> list[int]:
-        """Create the missing buckets and label the empty nodes. Return the nodes created."""
-
-        def lacks_bucket(node: Node) -> bool:
-            try:
-                read_label(node)
-            except NoSuchBucket:
-                return True
-            return False
-
-        roster = self._fresh_roster()
-        missing = sorted(i for i, lacks in roster.on_each(lacks_bucket).items() if lacks)
-        accept(roster, roster.on_each(read_label, set(roster.up) - set(missing)))
-        roster.require(len(self._nodes), "init")
-        for index in missing:  # One at a time: nodes may share a bucket.
-            roster.on_each(Node.create_bucket, [index])
-        call_roll(roster)
-        roster.require(len(self._nodes), "init")
-        label_nodes(roster)
-        roster.require(len(self._nodes), "init")
-        return missing
+        """Create the missing folders and buckets, and label empty nodes. Return those created."""
+        return start_store(self._fresh_roster())
 
     def put(
         self,
@@ -264,7 +244,7 @@ class Store:
         check_key(prefix, is_prefix=True)
         _require(1 <= subset[0] <= subset[1], "a subset N/T needs N from 1 to T")
         options = JobOptions(prefix, frozenset(range(len(self._nodes))), deep=deep, subset=subset)
-        report = Job(self._fresh_roster(), options, progress or _ignore).run()
+        report = run_job(self._fresh_roster, options, progress or _ignore)
         return CheckReport(**{f.name: getattr(report, f.name) for f in fields(CheckReport)})
 
     def repair(
@@ -307,7 +287,7 @@ class Store:
             on_workers=bool(workers or scheduler),
         )
         with _runner(workers, scheduler, pins) as runner:
-            return Job(self._fresh_roster(), options, progress or _ignore).run(runner)
+            return run_job(self._fresh_roster, options, progress or _ignore, runner)
 
     def gc(
         self,

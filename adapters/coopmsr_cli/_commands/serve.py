@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import ssl
 
 _ADDRESS = re.compile(r"(?:(\[[0-9a-fA-F:.]+\]|[\w.-]*):)?([0-9]{1,5})", re.ASCII)
-_KEYS = ("COOPMSR_ACCESS_KEY", "COOPMSR_SECRET_KEY")
+KEY_VARIABLES = ("COOPMSR_ACCESS_KEY", "COOPMSR_SECRET_KEY")
 _PEM_FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -48,7 +48,7 @@ def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -
     if not address or int(address[2]) > 65535:
         raise Failure(printable(f"--listen takes HOST:PORT, not {listen!r}"), Exit.USAGE)
     host, port = address[1] or "127.0.0.1", int(address[2])
-    if missing := [name for name in _KEYS if not os.getenv(name, "").strip()]:
+    if missing := [name for name in KEY_VARIABLES if not os.getenv(name, "").strip()]:
         raise Failure(f"set {' and '.join(missing)}, which clients will sign with", Exit.USAGE)
     config, tls = config_path(), _load_certificate(tls_cert, tls_key)
     try:
@@ -69,8 +69,8 @@ def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -
             config,
             host.strip("[]"),
             port,
-            access_key=os.environ[_KEYS[0]].strip(),
-            secret_key=os.environ[_KEYS[1]].strip(),
+            access_key=os.environ[KEY_VARIABLES[0]].strip(),
+            secret_key=os.environ[KEY_VARIABLES[1]].strip(),
             memory=memory,
             tls=tls,
             on_listening=announce,

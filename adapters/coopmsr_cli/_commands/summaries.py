@@ -88,7 +88,7 @@ def print_forecast(report: "RepairReport", merge_gap: int) -> None:
 def print_collection(report: "GcReport", dry_run: bool) -> None:
     verb = "Would delete" if dry_run else "Deleted"
     click.echo(
-        f"{verb} {counted(report.deleted, 'S3 object')}, {format_size(report.bytes_deleted)}."
+        f"{verb} {counted(report.deleted, 'stored item')}, {format_size(report.bytes_deleted)}."
     )
     if report.kept:
         click.echo(

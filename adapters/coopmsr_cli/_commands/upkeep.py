@@ -1,4 +1,4 @@
-"""The commands that look after a store: init, status, check, repair and gc."""
+"""The commands that look after a store: status, check, repair and gc."""
 
 import sys
 import time
@@ -22,23 +22,10 @@ from coopmsr_cli._options import (
     size,
     subset,
 )
-from coopmsr_cli._output import counted, format_size, print_json, progress_bar
+from coopmsr_cli._output import format_size, print_json, progress_bar
 
 if TYPE_CHECKING:
     from coopmsr_s3 import Problem
-
-
-@click.command()
-@json_option
-@config_option
-def init(as_json: bool) -> None:
-    """Create the missing buckets. Buckets that exist need no set-up."""
-    with open_store() as store:
-        created = store.init()
-    if as_json:
-        print_json({"created": created})
-    else:
-        click.echo(f"Every node is ready. {counted(len(created), 'node')} had no bucket.")
 
 
 @click.command()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from coopmsr_cli._exit import Exit, Failure
+from coopmsr_cli._options import shape as shape_type
 from coopmsr_cli._options import size as size_type
 from coopmsr_cli._output import print_json, printable
 
@@ -17,12 +18,6 @@ if TYPE_CHECKING:
 
 _PLOT_FORMATS = {".svg": "svg", ".png": "png"}
 _LARGEST_STRIPE = 1 << 50
-
-
-def _shape(_context: click.Context, _parameter: click.Parameter, text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"\s*(\d{1,9})\s*\+\s*(\d{1,9})\s*", text)):
-        raise click.BadParameter(f"{text!r} is not data nodes + parity nodes, such as 8+4")
-    return int(match[1]), int(match[2])
 
 
 def _nodes(_context: click.Context, _parameter: click.Parameter, text: str | None) -> list[int]:
@@ -46,7 +41,7 @@ def _price(_context: click.Context, _parameter: click.Parameter, text: str | Non
 
 
 @click.command()
-@click.argument("shape", metavar="K+M", callback=_shape)
+@click.argument("shape", metavar="K+M", type=shape_type)
 @click.option(
     "--size",
     type=size_type,

@@ -166,7 +166,7 @@ def _call_roll(setup: JobSetup) -> dict[int, str]:
     )
     if others := others & setup.labelled:
         raise ConfigError(
-            f"finds another server than the client does at {name_nodes(others)}. "
-            "Use endpoints that mean the same on every machine"
+            f"finds another server or folder than the client does at {name_nodes(others)}. "
+            "Use endpoints and paths that mean the same on every machine"
         )
     return {index: str(failure) for index, failure in roster.down.items()}

@@ -9,6 +9,7 @@ from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.verdict import is_firm
+from coopmsr_s3._config import FolderTable
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._folders import files
 from coopmsr_s3._folders.batch import Batch, failure
@@ -29,6 +30,13 @@ class _File(NamedTuple):
 
 def put_folder(batch: Batch, folder: str, *, force: bool) -> FolderReport:
     top = _sorted_entries(folder)
+    start = os.path.realpath(folder)
+    # Storing what the nodes hold would never end.
+    own = {
+        os.path.join(folder, os.path.relpath(os.path.realpath(node.path), start))
+        for node in batch.roster.config.node
+        if isinstance(node, FolderTable)
+    }
     if not batch.dry_run:
         with commits.writing(batch.roster, "put"):
             label_nodes(batch.roster, upgrade=True)
@@ -41,7 +49,7 @@ def put_folder(batch: Batch, folder: str, *, force: bool) -> FolderReport:
         except (StoreError, OSError) as error:
             return failure(item.key, item.path, error)
 
-    return batch.run(work, _with_objects(batch, folder, _walk(top, batch.prefix)))
+    return batch.run(work, _with_objects(batch, folder, _walk(top, batch.prefix, own)))
 
 
 def _sorted_entries(folder: str) -> list[os.DirEntry[str]]:
@@ -52,7 +60,9 @@ def _sorted_entries(folder: str) -> list[os.DirEntry[str]]:
         )
 
 
-def _walk(top: list[os.DirEntry[str]], prefix: str) -> Iterator[_File | FileResult]:
+def _walk(
+    top: list[os.DirEntry[str]], prefix: str, nodes: set[str]
+) -> Iterator[_File | FileResult]:
     unvisited = [(prefix + entry.name, entry) for entry in top]
     while unvisited:
         key, entry = unvisited.pop()
@@ -62,6 +72,8 @@ def _walk(top: list[os.DirEntry[str]], prefix: str) -> Iterator[_File | FileResu
             elif not entry.is_dir(follow_symlinks=False):
                 kind = "a symbolic link" if entry.is_symlink() else "a special file"
                 yield FileResult(key, entry.path, "skipped", reason=kind)
+            elif entry.path in nodes:
+                yield FileResult(key, entry.path, "skipped", reason="a node of this store")
             elif inner := _sorted_entries(entry.path):
                 unvisited += [(f"{key}/{child.name}", child) for child in inner]
             else:

@@ -1,4 +1,4 @@
-"""All that the store asks of a server: one attempt at each of a few requests."""
+"""All that the store asks of a server or a folder: one attempt at each of a few requests."""
 
 import errno
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
+
+from coopmsr_s3._errors import NodeFailure
 
 FULL_PAGE = 1000
 _OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
@@ -61,6 +63,13 @@ class ListedObject(NamedTuple):
     """Its storage class, if that is one whose objects must be restored before they are read."""
 
 
+def archived(storage_class: str | None) -> str:
+    return (
+        f"has moved objects to the storage class {storage_class or 'of an archive'}, where they "
+        "cannot be read. Restore them, and change the bucket's lifecycle rule"
+    )
+
+
 class Page(NamedTuple):
     objects: list[ListedObject]
     next_token: str | None
@@ -90,6 +99,20 @@ class Body(NamedTuple):
     """What to raise unless these bytes may be the object's own: they spell an error, and the server
     has not said that they are an object.
     """
+
+
+class Condition(NamedTuple):
+    devices: frozenset[str] = frozenset()
+    """This machine's disks that it lies on."""
+    fault: NodeFailure | None = None
+    """Why it takes no writes, though it may serve reads."""
+
+
+class Leftovers(NamedTuple):
+    """What takes up room under no name."""
+
+    files: int = 0
+    size: int = 0
 
 
 class Bucket(Protocol):
@@ -126,5 +149,12 @@ class Bucket(Protocol):
 
     def delete(self, path: str, watch: Watch) -> None:
         """Free the object's space, or raise Retained. One that is not there is no error."""
+
+    def inspect(self) -> Condition: ...
+
+    def mend(self) -> None:
+        """Make it usable after IndexDamaged. It then has no label, and may lack any other name."""
+
+    def free_leftovers(self, *, dry_run: bool) -> Leftovers: ...
 
     def close(self) -> None: ...

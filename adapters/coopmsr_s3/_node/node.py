@@ -12,14 +12,23 @@ from coopmsr_s3._config import Config
 from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeRefused, TooSlow, Unreadable
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import LABEL, Name
-from coopmsr_s3._node.bucket import AttemptFailed, Body, Bucket, Page, Span, Trouble, Watch
+from coopmsr_s3._node.bucket import (
+    AttemptFailed,
+    Body,
+    Bucket,
+    Condition,
+    Leftovers,
+    Page,
+    Span,
+    Trouble,
+    Watch,
+    archived,
+)
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.listing import Lister
 from coopmsr_s3._node.meter import Meter, Pace
+from coopmsr_s3._node.opening import open_buckets
 from coopmsr_s3._node.retry import Retrier
-from coopmsr_s3._node.s3.bucket import S3Bucket
-from coopmsr_s3._node.s3.refusals import archived
-from coopmsr_s3._node.s3.signing import AwsProfiles
 from coopmsr_s3._node.threads import Pool
 
 R = TypeVar("R")
@@ -39,7 +48,7 @@ class RangeIgnored(Exception):
 
 
 class Nodes(list["Node"]):
-    """The nodes of a config, on S3 unless other `buckets` are given. If they are `serving`, many
+    """The nodes of a config, unless other `buckets` are given. If they are `serving`, many
     operations share them, and none may make the others wait for a dead node again.
     """
 
@@ -48,9 +57,7 @@ class Nodes(list["Node"]):
     ) -> None:
         self.config = config
         self.is_serving = serving
-        if buckets is None:
-            profiles = AwsProfiles()
-            buckets = [S3Bucket(table, config.network.timeout, profiles) for table in config.node]
+        buckets = open_buckets(config) if buckets is None else buckets
         super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
 
     def start_afresh(self, *, remembering: bool) -> list[Future[None]]:
@@ -150,6 +157,17 @@ class Node:
     def create_bucket(self) -> None:
         self._writes.run(self._bucket.create, "")
 
+    def inspect(self) -> Condition:
+        return self._reads.run(self._bucket.inspect, "")
+
+    def mend(self) -> None:
+        self._reads.run(self._bucket.mend, "")
+        self.label = None
+        self.forget_failures()
+
+    def free_leftovers(self, *, dry_run: bool) -> Leftovers:
+        return self._deletions.run(lambda: self._bucket.free_leftovers(dry_run=dry_run), "")
+
     def write(self, name: Name | str, content: bytes | memoryview = b"") -> None:
         path = str(name)
         self._writes.run(lambda: self._bucket.write(path, content, self._watch()), path)
@@ -237,7 +255,7 @@ class Node:
         def diagnose(failure: AttemptFailed) -> None:
             self._consult_listing(path, failure)
             if failure.trouble is Trouble.UNREADABLE and self._serves_others_than(path):
-                raise Unreadable(f"cannot be read: the server {failure}") from None
+                raise Unreadable(f"cannot be read: the node {failure}") from None
 
         patient = bool(meter and meter.patient) and isinstance(self.read_failure, TooSlow)
         return self._reads.run(request, path, diagnose=diagnose, may_rest=not patient)

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from coopmsr_s3._catalog.listings import KeyListing, look_up, scan
+from coopmsr_s3._catalog.members.conditions import inspect_nodes, mend_nodes
 from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
+from coopmsr_s3._errors import IndexDamaged
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle
@@ -33,6 +35,7 @@ from coopmsr_s3._upkeep.tally import Tally
 
 _SURVEYS_AT_ONCE = 8
 _COPIES_AT_ONCE = 32
+_WORK = "bytes_read requests shards_rebuilt manifests_rebuilt bytes_exchanged bytes_written"
 _CLOCK_GRAIN = 2  # Seconds. Servers date their answers to the second.
 
 
@@ -62,8 +65,29 @@ def run_here(
     return map_ahead(repairer.repair, states, STRIPES_AT_ONCE)
 
 
+def run_job(
+    new_roster: Callable[[], Roster],
+    options: JobOptions,
+    progress: Progress,
+    runner: Runner = run_here,
+) -> RepairReport:
+    """A repair that finds an index damaged only on its way goes round again, to mend it."""
+    job = Job(new_roster(), options, progress)
+    report, tried = job.run(runner), job.were_damaged
+    while options.writes and (damaged := (job.damaged & options.scope) - tried):
+        earlier, job, tried = report, Job(new_roster(), options, progress), tried | damaged
+        report = job.run(runner)
+        for count in _WORK.split():
+            setattr(report, count, getattr(report, count) + getattr(earlier, count))
+    return report
+
+
 class Job:
     def __init__(self, roster: Roster, options: JobOptions, progress: Progress) -> None:
+        self.were_damaged: set[int] = set()
+        """The nodes whose index it began by mending, or failed to."""
+        self.damaged: set[int] = set()
+        """Those whose index was damaged at its end."""
         self._roster = roster
         self._options = options
         self._scope = options.scope
@@ -80,6 +104,8 @@ class Job:
 
     def run(self, runner: Runner = run_here) -> RepairReport:
         roster, options = self._roster, self._options
+        if options.writes:
+            self.were_damaged = mend_nodes(roster, options.scope)
         call_roll(roster, mending=True)
         self._were_blank = set(roster.labels.blank)
         if options.writes and roster.labels.store_id:
@@ -96,7 +122,11 @@ class Job:
             self._tally.add_object(found)
         if options.writes and roster.labels.are_all_blank and self._tally.has_keys:
             label_nodes(roster, options.scope)
-        report = self._tally.finish(self._full_nodes())
+        faults = inspect_nodes(roster)
+        self.damaged = {
+            i for i, why in (faults | roster.down).items() if isinstance(why, IndexDamaged)
+        }
+        report = self._tally.finish(self._full_nodes(), faults)
         saw_all = not (options.prefix or report.unavailable) and len(roster.dropped) < roster.k
         if options.writes and saw_all:
             unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)

@@ -57,8 +57,9 @@ class Tally:
             state = next(state for state in found.stripes if state.health is health)
             self._count_loss(key, health, _explain(state), state.bad.union(state.unreachable))
 
-    def finish(self, noted_full: Collection[int]) -> RepairReport:
+    def finish(self, noted_full: Collection[int], faults: dict[int, NodeFailure]) -> RepairReport:
         report, roster = self.report, self._roster
+        self.failures |= faults
         if roster.labels.are_all_blank:
             doubt = None if self.has_keys else NO_STORE
         elif len(roster.up) >= roster.k and not has_witnesses(roster):
@@ -71,9 +72,10 @@ class Tally:
         report.degraded = self._objects[Health.DEGRADED]
         report.unavailable = self._objects[Health.UNAVAILABLE]
         report.unrecoverable = self._objects[Health.UNRECOVERABLE]
+        is_short = roster.down or faults or report.unfinished_deletions
         report.health = worst(
             *+self._objects,
-            Health.DEGRADED if roster.down or report.unfinished_deletions else Health.HEALTHY,
+            Health.DEGRADED if is_short else Health.HEALTHY,
             Health.UNAVAILABLE if doubt or len(roster.up) < roster.k else Health.HEALTHY,
         )
         report.nodes = [self._status(node.index, noted_full) for node in roster.nodes]

@@ -51,7 +51,7 @@ def label_nodes(
             roster.try_each(lambda node: node.delete(LABEL), labels.blank & written.keys())
             raise ConfigError(
                 f"{roster.nodes[index]} is also listed as node {found.node}, under another "
-                "address. Give each node a bucket or prefix of its own"
+                "address. Give each node a folder, bucket or prefix of its own"
             )
     labels.is_refilling |= dict.fromkeys(replacements & written.keys(), True)
     labels.blank -= written.keys()

@@ -13,7 +13,7 @@ from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.node import Node
 
 NO_STORE = (
-    "no store is there: every node is empty. Check the buckets and prefixes in the config, "
+    "no store is there: every node is empty. Check the paths, buckets and prefixes in the config, "
     "or start a store with `coopmsr init`"
 )
 

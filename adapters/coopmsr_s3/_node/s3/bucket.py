@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from coopmsr_s3._config import NodeTable
+from coopmsr_s3._config import BucketTable
 from coopmsr_s3._errors import Absent, Damaged
 from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.bucket import (
     FULL_PAGE,
     AttemptFailed,
     Body,
+    Condition,
     Entries,
+    Leftovers,
     Page,
     Span,
     Trouble,
@@ -25,7 +27,7 @@ from coopmsr_s3._node.s3.signing import AwsProfiles
 
 
 class S3Bucket:
-    def __init__(self, table: NodeTable, timeout: float, profiles: AwsProfiles) -> None:
+    def __init__(self, table: BucketTable, timeout: float, profiles: AwsProfiles) -> None:
         self._prefix = table.prefix
         self._client = Client(table, timeout, profiles)
         self._deleter = VersionDeleter(self._client, table.prefix)
@@ -90,6 +92,17 @@ class S3Bucket:
 
     def delete(self, path: str, watch: Watch) -> None:
         self._deleter.delete(path, watch)
+
+    # A server looks after its own disks.
+
+    def inspect(self) -> Condition:
+        return Condition()
+
+    def mend(self) -> None:
+        pass
+
+    def free_leftovers(self, *, dry_run: bool) -> Leftovers:
+        return Leftovers()
 
     def close(self) -> None:
         self._client.close()

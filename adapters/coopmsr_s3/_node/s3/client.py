@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from io import BytesIO
 from urllib.parse import quote, urlsplit
 
-from coopmsr_s3._config import NodeTable
+from coopmsr_s3._config import BucketTable
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http.connections import Connections
@@ -24,7 +24,7 @@ _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 
 
 class Client:
-    def __init__(self, table: NodeTable, timeout: float, profiles: AwsProfiles) -> None:
+    def __init__(self, table: BucketTable, timeout: float, profiles: AwsProfiles) -> None:
         self.clock_offset: float | None = None
         self.counts_hidden_names = False
         self._table = table

@@ -4,7 +4,7 @@ import re
 import time
 
 from coopmsr_s3._errors import MAKE_ROOM, FullOnRetry, NodeFull, NodeRefused, NoSuchBucket
-from coopmsr_s3._node.bucket import AttemptFailed, Trouble
+from coopmsr_s3._node.bucket import AttemptFailed, Trouble, archived
 from coopmsr_s3._node.http.response import NOT_S3, Response
 from coopmsr_s3._node.s3.answers import date, timestamp
 
@@ -111,13 +111,6 @@ def refusal(response: Response, complaint: bytes) -> AttemptFailed | NodeRefused
             response, code, Trouble.REFUSED, f"Give it the endpoint of the region {home}"
         )
     return Refusal(response, code, Trouble.REFUSED, "Check the node's endpoint, region and bucket")
-
-
-def archived(storage_class: str | None) -> str:
-    return (
-        f"has moved objects to the storage class {storage_class or 'of an archive'}, where they "
-        "cannot be read. Restore them, and change the bucket's lifecycle rule"
-    )
 
 
 def region(response: Response, complaint: bytes) -> str:

@@ -57,6 +57,7 @@ class GarbageCollector:
         roster, report = self._roster, GcReport(problems=self._roster.log.kept)
         require_whole_store(roster, "gc")
         is_there = not roster.labels.are_all_blank
+        report.deleted, report.bytes_deleted = self.deleter.free_leftovers()
         listings = (WholeListing.of_all(roster, listing) for listing in scan(roster, "", TREES))
         for outcome in map_ahead(self._collect_if_need_be, listings, _KEYS_AT_ONCE):
             is_there = True

@@ -6,6 +6,7 @@ from coopmsr_s3._catalog.listings import TRACES, ListedName, look_up
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
 from coopmsr_s3._format.names import MANIFESTS, UPLOADS, Name
+from coopmsr_s3._node.bucket import Leftovers
 from coopmsr_s3._reports import Problem
 
 
@@ -15,7 +16,7 @@ class Deleter:
     def __init__(self, roster: Roster, *, dry_run: bool = False) -> None:
         self._roster = roster
         self._dry_run = dry_run
-        self._failures: dict[tuple[int, Name], NodeFailure] = {}
+        self._failures: dict[tuple[int, Name | None], NodeFailure] = {}
         self._freed = 0
         self._counting = threading.Lock()
 
@@ -38,6 +39,20 @@ class Deleter:
         listing = look_up(self._roster, entries[0].name.key, (MANIFESTS, UPLOADS))
         listed = {(entry.name, entry.node) for entry in listing.entries}
         return [e for e in entries if e.node in listing.answered and (e.name, e.node) not in listed]
+
+    def free_leftovers(self) -> Leftovers:
+        """Of crashes, on every node. No listing shows them."""
+        roster, found = self._roster, []
+        started = roster.start_each(lambda node: node.free_leftovers(dry_run=self._dry_run))
+        for index, freeing in started.items():
+            try:
+                found.append(freeing.result())
+            except NodeFailure as failure:
+                self._failures[index, None] = failure.copy()
+                roster.log.add(unreachable(roster.nodes[index], failure))
+        total = Leftovers(sum(f.files for f in found), sum(f.size for f in found))
+        self._freed += total.size
+        return total
 
     def require_success(self, action: str) -> None:
         if self._failures:

@@ -1,0 +1,245 @@
+"""A node's folder, behind the same requests as a bucket."""
+
+import io
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from functools import partial
+from sqlite3 import Connection
+from typing import TypeVar
+
+import xxhash
+
+from coopmsr_s3._errors import Absent, ConfigError, Damaged, NodeFull, NodeRefused
+from coopmsr_s3._node.bucket import (
+    FULL_PAGE,
+    Body,
+    Condition,
+    Entries,
+    Leftovers,
+    ListedObject,
+    Page,
+    Span,
+    Watch,
+)
+from coopmsr_s3._node.folder import faults, tables
+from coopmsr_s3._node.folder.bodies import Bodies, BodyReader, new_name
+from coopmsr_s3._node.folder.devices import devices_of
+from coopmsr_s3._node.folder.index import Change, Index
+from coopmsr_s3._node.folder.layout import Layout
+from coopmsr_s3._node.folder.leftovers import free_leftovers
+from coopmsr_s3._node.folder.mending import mend
+from coopmsr_s3._node.folder.records import Record, damaged
+from coopmsr_s3._node.folder.watchdog import Watchdog, beat
+
+R = TypeVar("R")
+
+LARGEST_IN_INDEX = 32 << 10
+KEPT_BACK = 32 << 20
+"""Room that only empty objects may use, as tombstones and gc's marks are."""
+_KEPT_FROM_ALL = 4 << 20
+_INODES_KEPT_BACK = 16
+_CLOSING_SECONDS = 0.5
+
+
+class FolderBucket:
+    keeps_empty_folders = counts_hidden_names = False
+
+    def __init__(self, folder: str, timeout: float) -> None:
+        if sys.platform != "linux":
+            raise ConfigError("a node can be a folder only on Linux")
+        self._layout = Layout(folder)
+        self._index = Index(self._layout)
+        self._bodies = Bodies(self._layout)
+        self._watchdog = Watchdog(timeout)
+
+    @property
+    def clock_offset(self) -> float:
+        return time.time() - time.monotonic()
+
+    def create(self) -> None:
+        self._on_disk(self._layout.create_folder)
+
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
+        digest = xxhash.xxh3_64_hexdigest(content)
+        record = Record(path, len(content), digest, time.time_ns() // 1000)
+        if record.size > LARGEST_IN_INDEX:
+            record = record._replace(file=new_name())
+            self._on_disk(partial(self._write_file, record, memoryview(content), _timed(watch)))
+        else:
+            self._on_disk(partial(self._write_small, record, bytes(content)))
+
+    @contextmanager
+    def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
+        advance = _timed(watch)
+        found = self._on_disk(partial(self._open, path, span))
+        size = len(found) if isinstance(found, bytes) else found.size
+        sent = span and Span(span.first, min(span.end, size))
+        try:
+            if span and span.first >= size:
+                raise Damaged("is too short")
+            if isinstance(found, bytes):
+                content = found[slice(*sent or (0, size))]
+                advance(len(content))
+                yield Body(sent, size, io.BytesIO(content).readinto)
+            else:
+                yield Body(sent, size, partial(self._read_file, found, watch))
+        finally:
+            if isinstance(found, BodyReader):
+                self._watchdog.clean_up(found.close)
+
+    def list_page(
+        self, prefix: str, after: str, token: str | None, watch: Watch, limit: int | None = None
+    ) -> Page:
+        after, count = token or after, limit or FULL_PAGE
+        first = max(prefix, after and tables.just_after(after))
+
+        def ask() -> Page:
+            query = partial(tables.between, first=first, end=prefix + tables.END, limit=count)
+            records = self._index.read(query) or []
+            offset = self.clock_offset
+            present = filter(None, map(self._as_it_is, records[:count]))
+            objects = [_listed(record, offset) for record in present]
+            return Page(objects, records[count - 1].path if len(records) > count else None)
+
+        return self._on_disk(ask)
+
+    def list_folder(self, prefix: str, after: str, watch: Watch, limit: int | None) -> Entries:
+        raise NotImplementedError("it keeps no empty folders")
+
+    def delete(self, path: str, watch: Watch) -> None:
+        def delete() -> None:
+            if self._find(path):
+                self._commit(Change(path))
+
+        self._on_disk(delete)
+
+    def inspect(self) -> Condition:
+        def inspect() -> Condition:
+            folder, fault = self._layout.folder, None
+            is_damaged = self._index.is_damaged()
+            if os.statvfs(folder).f_flag & os.ST_RDONLY:
+                fault = faults.read_only()
+            elif is_damaged:
+                fault = damaged()
+            return Condition(devices_of(folder), fault)
+
+        return self._on_disk(inspect)
+
+    def mend(self) -> None:
+        try:
+            self._on_disk(partial(mend, self._layout, self._bodies, self._index.is_damaged))
+        except NodeFull:
+            raise NodeRefused(
+                "has a damaged index, and no room for a new one. Give it room or empty its folder, "
+                "and run `coopmsr repair`"
+            ) from None
+
+    def free_leftovers(self, *, dry_run: bool) -> Leftovers:
+        parts = self._layout, self._index, self._bodies
+        return self._on_disk(partial(free_leftovers, *parts, dry_run=dry_run))
+
+    def close(self) -> None:
+        self._watchdog.clean_up(self._index.close, _CLOSING_SECONDS)
+        self._watchdog.close()
+
+    def _on_disk(self, work: Callable[[], R]) -> R:
+        try:
+            return self._watchdog.run(work)
+        except OSError as error:
+            raise faults.explain(error) from None
+
+    def _write_small(self, record: Record, content: bytes) -> None:
+        self._require_room(record.size)
+        self._commit(Change(record.path, record, content))
+
+    def _write_file(
+        self, record: Record, content: memoryview, advance: Callable[[int], None]
+    ) -> None:
+        self._require_room(record.size)
+        self._index.prepare()
+        with self._bodies.written(record, content, advance) as require_body:
+            try:
+                self._require_room(0, KEPT_BACK)  # Other writers counted on the same room.
+            except NodeFull:
+                self._bodies.discard(record.file)
+                raise
+            # If this fails, the index may yet name the file. So that is left to gc.
+            self._commit(Change(record.path, record, require_body=require_body))
+
+    def _commit(self, change: Change) -> None:
+        self._index.commit(change)
+        if change.replaced and change.replaced.file:
+            self._bodies.discard(change.replaced.file)
+
+    def _require_room(self, size: int, kept: int = _KEPT_FROM_ALL) -> None:
+        try:
+            disk = os.statvfs(self._layout.folder)
+        except FileNotFoundError:
+            raise faults.missing() from None
+        if disk.f_flag & os.ST_RDONLY:
+            raise faults.read_only()
+        needed = size + KEPT_BACK if size else kept
+        lacks_inodes = size > LARGEST_IN_INDEX and disk.f_favail < min(
+            disk.f_files, _INODES_KEPT_BACK
+        )
+        if lacks_inodes or (disk.f_blocks and disk.f_bavail * disk.f_frsize < needed):
+            raise faults.full()
+
+    def _find(self, path: str) -> Record | None:
+        return self._index.read(partial(tables.find, path=path))
+
+    def _open(self, path: str, span: Span | None) -> bytes | BodyReader:
+        def ask(database: Connection) -> Record | bytes | None:
+            record = tables.find(database, path)
+            return record if not record or record.file else tables.content_of(database, record)
+
+        tried = None
+        while (found := self._index.read(ask)) not in (None, tried):
+            if isinstance(found, bytes):
+                return found
+            assert found
+            try:
+                return self._bodies.open(found, span)
+            except FileNotFoundError:  # It may just have been written again.
+                tried = found
+        raise Absent("is missing")
+
+    def _read_file(self, reader: BodyReader, watch: Watch, buffer: memoryview) -> int:
+        advance, filled = _timed(watch), 0
+        while reader.left and filled < len(buffer):
+            if not (count := self._on_disk(partial(reader.readinto, buffer[filled:]))):
+                break
+            filled += count
+            advance(count)
+        return filled
+
+    def _as_it_is(self, record: Record | None) -> Record | None:
+        """A file that was cut short or taken away shows in a listing, so that repair finds it."""
+        while record and record.file and (size := self._bodies.size_of(record)) != record.size:
+            if (again := self._find(record.path)) == record:
+                return record._replace(size=size or 0, digest="")
+            record = again
+        beat()
+        return record
+
+
+def _listed(record: Record, clock_offset: float) -> ListedObject:
+    seconds = record.modified / 1e6
+    modified = datetime.fromtimestamp(seconds, timezone.utc)
+    return ListedObject(record.path, record.size, record.digest, modified, seconds - clock_offset)
+
+
+def _timed(watch: Watch) -> Callable[[int], None]:
+    """Tells `watch` of each amount, with the time since the last."""
+    last = time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal last
+        before, last = last, time.monotonic()
+        watch(amount, last - before)
+
+    return advance

@@ -1,0 +1,56 @@
+"""Files and folders that are private, and that outlast a power cut."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+
+@contextmanager
+def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o600)
+    try:
+        if flags & os.O_CREAT:
+            _inherit_owner(path)
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: str) -> None:
+    """Its parent must be there, and is synced if the folder is new."""
+    with suppress(FileExistsError):
+        os.mkdir(path, 0o700)
+        _inherit_owner(path)
+        sync(os.path.dirname(path))
+
+
+def sync(path: str) -> None:
+    with opened(path) as descriptor:
+        os.fsync(descriptor)
+
+
+def remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+def size_of(path: str) -> int | None:
+    try:
+        return os.stat(path).st_size
+    except FileNotFoundError:
+        return None
+
+
+def try_to_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _inherit_owner(path: str) -> None:
+    """Or a repair under sudo would leave files that the store's own user cannot read."""
+    if os.geteuid() == 0 and (parent := os.stat(os.path.dirname(path))).st_uid:
+        os.chown(path, parent.st_uid, parent.st_gid, follow_symlinks=False)
