@@ -12,7 +12,7 @@ import pytest
 
 from coopmsr_cli._demo.programs import find_program
 from coopmsr_cli._main import main
-from tests.coopmsr_cli.conftest import configured, new_site, server, site  # noqa: F401
+from tests.coopmsr_cli.conftest import configured, new_site, server, site, surroundings  # noqa: F401
 from tests.coopmsr_gateway.conftest import gateway, new_gateway  # noqa: F401
 from tests.coopmsr_gateway.test_clients import make_folder
 

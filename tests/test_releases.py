@@ -12,7 +12,7 @@ import pytest
 
 from tests.conformance.cases import Case, sample
 from tests.coopmsr_s3 import proxy as faults
-from tests.coopmsr_s3.conftest import new_site, server  # noqa: F401
+from tests.coopmsr_s3.conftest import new_site, server, surroundings  # noqa: F401
 from tests.coopmsr_s3.site import content
 
 FIRST, SECOND = "8da1717", "02bb198"

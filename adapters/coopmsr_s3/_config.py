@@ -180,7 +180,9 @@ def _kind_of_node(table: Any) -> str:
     if not isinstance(table, dict):
         return "folder" if isinstance(table, FolderTable) else "bucket"
     keys = [str(key).lower() for key in table]
-    is_bucket = difflib.get_close_matches("endpoint", keys) or "bucket" in keys
+    is_bucket = (
+        difflib.get_close_matches("endpoint", keys) or BucketTable.model_fields.keys() & keys
+    )
     return "bucket" if is_bucket and "path" not in keys else "folder"
 
 

@@ -19,7 +19,7 @@ from benchmarks.store.access import seconds
 from benchmarks.store.rig import MIB, new_site, server
 from coopmsr_cli._output import print_table
 from tests.coopmsr_gateway.gateway import Gateway
-from tests.coopmsr_s3.site import Site, content
+from tests.coopmsr_s3.site import S3Site, content
 
 LARGE, ROUNDS = 256 * MIB, 7
 SMALL, SMALL_COUNT, CLIENTS = 4096, 200, 8
@@ -42,7 +42,7 @@ class Sink:
 class Ways:
     """The same put and get by `Store`, by a bare HTTP client, and by boto3 as it comes."""
 
-    def __init__(self, site: Site, gateway: Gateway, data: bytes) -> None:
+    def __init__(self, site: S3Site, gateway: Gateway, data: bytes) -> None:
         self._site, self._gateway, self._data = site, gateway, data
         self._digest = xxhash.xxh3_64_digest(data)
         self.slowed_down: list[str] = []
@@ -81,7 +81,7 @@ class Ways:
 
 
 @contextmanager
-def serving(*options: str) -> Iterator[tuple[Site, Gateway]]:
+def serving(*options: str) -> Iterator[tuple[S3Site, Gateway]]:
     with server() as endpoint, TemporaryDirectory() as directory:
         site = new_site(endpoint, 8, 4)
         site.put("bucket/", b"")

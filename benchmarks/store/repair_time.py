@@ -24,7 +24,7 @@ from benchmarks.store.rig import (
 from coopmsr import Code
 from coopmsr_s3 import Store
 from coopmsr_s3._config import CodeTable
-from tests.coopmsr_s3.site import Site
+from tests.coopmsr_s3.site import S3Site
 
 SHAPES = ((4, 3), (8, 4), (10, 4))
 # For each size in MiB, enough objects for the stages of a job to overlap.
@@ -76,7 +76,7 @@ def spread(code: Code, size: int, lost_count: int, count: int) -> list[tuple[int
     return [every[(2 * i + 1) * len(every) // (2 * count)] for i in range(count)]
 
 
-def timed_repair(site: Site, endpoint: str, lost: tuple[int, ...]) -> Run:
+def timed_repair(site: S3Site, endpoint: str, lost: tuple[int, ...]) -> Run:
     config = with_replacements(site, lost, endpoint)
     psutil.cpu_percent()
     start, cpu_start = time.perf_counter(), time.process_time()
@@ -93,7 +93,7 @@ def summary(runs: Sequence[Run]) -> Run:
 
 
 def compare_on(
-    rs: Site, ours: Site, endpoint: str, losses: Sequence[tuple[int, ...]], is_limited: bool
+    rs: S3Site, ours: S3Site, endpoint: str, losses: Sequence[tuple[int, ...]], is_limited: bool
 ) -> tuple[Run, Run]:
     peer_runs, our_runs = [], []
     for position, lost in enumerate(losses):
@@ -172,7 +172,7 @@ def compare_links(direct: str, rows: Sequence[Row], rate: float, pairs: int, sca
     return results
 
 
-def fill(sites: Sequence[Site], mib: int, count: int) -> None:
+def fill(sites: Sequence[S3Site], mib: int, count: int) -> None:
     with random_file(mib * MIB) as file:
         for site in sites:
             for number in range(count):

@@ -11,7 +11,7 @@ from typing import Any
 
 from coopmsr_cli._demo.seaweed import seaweedfs
 from coopmsr_s3 import RepairReport
-from tests.coopmsr_s3.site import BUCKET, Site, client_of
+from tests.coopmsr_s3.site import BUCKET, S3Site, client_of
 
 MIB = 1 << 20
 
@@ -26,8 +26,10 @@ def server() -> Iterator[str]:
     client_of.cache_clear()
 
 
-def new_site(endpoint: str, k: int, m: int, construction: str = "auto", **code: Any) -> Site:
-    return Site(endpoint, k=k, m=m, construction=construction, **{"stripe_size": "256MiB", **code})
+def new_site(endpoint: str, k: int, m: int, construction: str = "auto", **code: Any) -> S3Site:
+    return S3Site(
+        endpoint, k=k, m=m, construction=construction, **{"stripe_size": "256MiB", **code}
+    )
 
 
 @contextmanager
@@ -40,7 +42,7 @@ def random_file(size: int) -> Iterator[Path]:
         yield path
 
 
-def with_replacements(site: Site, lost: Collection[int], endpoint: str | None = None) -> Any:
+def with_replacements(site: S3Site, lost: Collection[int], endpoint: str | None = None) -> Any:
     """The site's config with empty nodes in place of these, whose originals stay for comparison."""
     config = site.config(endpoint)
     for node in lost:
@@ -48,7 +50,7 @@ def with_replacements(site: Site, lost: Collection[int], endpoint: str | None = 
     return config
 
 
-def require_rebuilt(site: Site, config: Any, lost: Collection[int], report: RepairReport) -> None:
+def require_rebuilt(site: S3Site, config: Any, lost: Collection[int], report: RepairReport) -> None:
     """Compares the server's own MD5 of each rebuilt object with the original's."""
 
     def digests(prefix: str) -> dict[str, str]:

@@ -19,7 +19,7 @@ from benchmarks.store.rig import (
 from coopmsr_cli._output import print_table
 from coopmsr_s3 import Store
 from coopmsr_s3._format.manifests import Manifest
-from tests.coopmsr_s3.site import Site, content
+from tests.coopmsr_s3.site import S3Site, content
 
 # k, m, and the sizes of the object and its stripes.
 MEMORY_CASES = ((4, 3, 1280, 256), (8, 4, 256, 256), (8, 4, 1280, 256), (8, 4, 512, 16))
@@ -70,7 +70,7 @@ def memory() -> None:
     )
 
 
-def add_copies(site: Site, numbers: range) -> None:
+def add_copies(site: S3Site, numbers: range) -> None:
     """Stores the object "0" again under other keys, in a fraction of the requests of `put`."""
     model = Manifest.load(site.read(0, site.manifest("0")))
     shards = [site.read(node, site.shard("0", node=node)) for node in range(site.n)]
@@ -85,7 +85,7 @@ def add_copies(site: Site, numbers: range) -> None:
         list(pool.map(add, numbers))
 
 
-def seconds_for(site: Site, count: int) -> dict[str, float]:
+def seconds_for(site: S3Site, count: int) -> dict[str, float]:
     def timed(objects_seen: Callable[[], int]) -> float:
         start = time.perf_counter()
         if objects_seen() != count:

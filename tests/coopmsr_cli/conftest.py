@@ -2,7 +2,7 @@ import pytest
 from click.testing import CliRunner
 
 from coopmsr_cli._main import main
-from tests.coopmsr_s3.conftest import new_site, server, site  # noqa: F401
+from tests.coopmsr_s3.conftest import new_site, server, site, surroundings  # noqa: F401
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from itertools import count
 import pytest
 
 from tests.coopmsr_gateway.gateway import Gateway
-from tests.coopmsr_s3.conftest import new_site, server  # noqa: F401
+from tests.coopmsr_s3.conftest import new_site, server, surroundings  # noqa: F401
 from tests.coopmsr_s3.node.test_connection import self_signed
 
 

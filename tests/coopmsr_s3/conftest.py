@@ -1,51 +1,67 @@
 import os
-import socket
-import subprocess
-import time
-from contextlib import ExitStack
+import shutil
+import tempfile
+from contextlib import ExitStack, closing
 
 import pytest
 
-from coopmsr_cli._demo.programs import find_program
-from coopmsr_cli._demo.seaweed import free_ports, seaweedfs
+from coopmsr_cli._demo.seaweed import seaweedfs
 from coopmsr_s3._catalog import copies
 from coopmsr_s3._catalog.members import roster
+from coopmsr_s3._node.folder import bucket
 from coopmsr_s3._stripes import reader
+from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.proxy import Proxy
-from tests.coopmsr_s3.site import Site, keys_of
+from tests.coopmsr_s3.site import FolderSite, S3Site, keys_of
 
 _SERVER = pytest.StashKey()
+_MEMORY = "/dev/shm"
 
 
 @pytest.fixture
-def server(pytestconfig, monkeypatch, request):
+def surroundings(monkeypatch, request):
+    """None of the user's settings, and readers that wait."""
+    for name in list(os.environ):
+        if name.startswith("AWS_") or name == "COOPMSR_CONFIG":
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+        monkeypatch.setenv(name, os.devnull)
+    monkeypatch.setenv("no_proxy", "*")
+    if not request.node.get_closest_marker("slow_nodes"):
+        # On a loaded machine a sound node can lag, and going round it would change the counts.
+        for module in (copies, reader, roster):
+            monkeypatch.setattr(module, "PATIENCE", 120)
+
+
+@pytest.fixture
+def server(pytestconfig, monkeypatch, surroundings):
     """One SeaweedFS for the whole run, whichever packages ask for it."""
     if _SERVER not in pytestconfig.stash:
         stack = ExitStack()
         pytestconfig.add_cleanup(stack.close)
         # Each worker has its own, and on one core it spends less on waking threads.
         pytestconfig.stash[_SERVER] = stack.enter_context(seaweedfs(cores=1))
-    for name in list(os.environ):
-        if name.startswith("AWS_") or name == "COOPMSR_CONFIG":
-            monkeypatch.delenv(name)
     for name, value in pytestconfig.stash[_SERVER].environment.items():
         monkeypatch.setenv(name, value)
-    if not request.node.get_closest_marker("slow_nodes"):
-        # On a loaded machine a sound node can lag, and going round it would change the counts.
-        for module in (copies, reader, roster):
-            monkeypatch.setattr(module, "PATIENCE", 120)
     return pytestconfig.stash[_SERVER]
 
 
 @pytest.fixture
-def new_site(server):
-    """Makes stores on SeaweedFS, each behind a proxy of its own."""
+def new_site(request, monkeypatch, surroundings):
+    """Makes stores of folders. For a test marked `s3` they are on SeaweedFS, each behind a proxy
+    of its own.
+    """
+    server = request.getfixturevalue("server") if request.node.get_closest_marker("s3") else None
+    monkeypatch.setattr(bucket, "devices_of", lambda folder: frozenset([folder]))
     with ExitStack() as stack:
 
         def make(**options):
-            site = Site(server.endpoint, stack.enter_context(Proxy(server.endpoint)), **options)
-            stack.callback(site.close)
-            return site
+            if server:
+                proxy = stack.enter_context(Proxy(server.endpoint))
+                return stack.enter_context(closing(S3Site(server.endpoint, proxy, **options)))
+            root = stack.enter_context(quick_folder())
+            return stack.enter_context(closing(FolderSite(root, **options)))
 
         yield make
 
@@ -58,23 +74,12 @@ def site(new_site):
 
 @pytest.fixture
 def rclone_site(server, tmp_path):
-    (port,) = free_ports(1)
-    keys = ",".join(keys_of(server))
     (directory := tmp_path / "rclone").mkdir()
-    options = [f"--addr=127.0.0.1:{port}", f"--auth-key={keys}", f"--config={os.devnull}"]
-    command = [find_program("rclone"), "serve", "s3", directory, *options]
-    with ExitStack() as stack:
-        process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-        stack.callback(process.kill)
-        deadline = time.monotonic() + 60
-        while not _listens(port):
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
-        site = Site(f"http://127.0.0.1:{port}")
-        stack.callback(site.close)
+    with servers.rclone(directory, keys_of(server)) as endpoint, closing(S3Site(endpoint)) as site:
         yield site
 
 
-def _listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+def quick_folder():
+    """In memory if there is room, where a sync costs nothing."""
+    has_room = os.path.isdir(_MEMORY) and shutil.disk_usage(_MEMORY).free > 4 << 30
+    return tempfile.TemporaryDirectory(prefix="coopmsr-", dir=_MEMORY if has_room else None)

@@ -1,11 +1,13 @@
-"""A store's nodes as prefixes of one bucket, with direct access to what they hold."""
+"""A store's nodes, with direct access to what they hold."""
 
 import json
 import random
 import secrets
+import shutil
 from contextlib import suppress
 from functools import cache
 from io import BytesIO
+from pathlib import Path
 
 import boto3
 from botocore.config import Config
@@ -13,12 +15,28 @@ from botocore.config import Config
 from coopmsr_s3 import Store
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import stem
+from coopmsr_s3._node.buffers import read_up_to
+from coopmsr_s3._node.folder.bucket import FolderBucket
+from coopmsr_s3._node.folder.layout import Layout
 
 BUCKET = "tests"
 
 
 def content(size, seed=0):
     return random.Random(f"{size} {seed}").randbytes(size)
+
+
+def ignore(*_):
+    pass
+
+
+def paths(bucket, prefix="", after="", limit=None):
+    found, token = [], None
+    while True:
+        objects, token = bucket.list_page(prefix, after, token, ignore, limit)
+        found += [listed.path for listed in objects]
+        if not token:
+            return found
 
 
 def keys_of(server):
@@ -34,19 +52,10 @@ def client_of(endpoint):
 
 
 class Site:
-    """`store` goes through the proxy, if there is one. All else goes straight to the server."""
+    """A subclass says where the nodes are, and has `names`, `read`, `write` and `delete`."""
 
-    def __init__(
-        self, endpoint, proxy=None, k=4, m=3, network=(), bucket=BUCKET, bucket_options=(), **code
-    ):
-        self.endpoint = endpoint
-        self.proxy = proxy
-        self.client = client_of(endpoint)
-        self.bucket = bucket
-        with suppress(self.client.exceptions.BucketAlreadyExists):
-            self.client.create_bucket(Bucket=bucket, **dict(bucket_options))
+    def __init__(self, k=4, m=3, network=(), **code):
         self.k, self.m, self.n = k, m, k + m
-        self.root = secrets.token_hex(6)
         # A loaded machine must not look like a timeout, and a dead node should not cost seconds.
         self.network = {"timeout": 120, "attempts": 2, **dict(network)}
         self.code = {"k": k, "m": m, "construction": "compact", "stripe_size": 65536, **code}
@@ -54,11 +63,7 @@ class Site:
         self.store = self.open()
 
     def config(self, endpoint=None, **code):
-        endpoint = endpoint or (self.proxy or self).endpoint
-        nodes = [
-            {"endpoint": endpoint, "bucket": self.bucket, "prefix": self.prefix(node)}
-            for node in range(self.n)
-        ]
+        nodes = [self.table(node, endpoint) for node in range(self.n)]
         return {"code": {**self.code, **code}, "network": dict(self.network), "node": nodes}
 
     def save_config(self, path):
@@ -76,10 +81,6 @@ class Site:
     def open(self, config=None, **options):
         self._stores.append(Store(config or self.config(), **options))
         return self._stores[-1]
-
-    def direct(self):
-        """Another client of the same store, which the proxy's faults do not reach."""
-        return self.open(self.config(self.endpoint))
 
     def buckets(self):
         return [node._bucket for node in self.store._nodes]
@@ -113,16 +114,6 @@ class Site:
     def listing(self, prefix=""):
         return [found.key for found in self.store.ls(prefix)]
 
-    def prefix(self, node):
-        return f"{self.root}/node-{node}/"
-
-    def names(self, node, under=""):
-        pages = self.client.get_paginator("list_objects_v2").paginate(
-            Bucket=self.bucket, Prefix=self.prefix(node) + under
-        )
-        start = len(self.prefix(node))
-        return [item["Key"][start:] for page in pages for item in page.get("Contents", ())]
-
     def shard(self, key, stripe=0, node=0):
         """The name of a shard of the newest version that this node holds."""
         names = self.names(node, f"shards/{stem(key)}")
@@ -130,19 +121,6 @@ class Site:
 
     def manifest(self, key, node=0):
         return max(self.names(node, f"manifests/{stem(key)}"))
-
-    def read(self, node, name):
-        return self.client.get_object(Bucket=self.bucket, Key=self.prefix(node) + name)[
-            "Body"
-        ].read()
-
-    def write(self, node, name, data, **options):
-        self.client.put_object(
-            Bucket=self.bucket, Key=self.prefix(node) + name, Body=data, **options
-        )
-
-    def delete(self, node, name):
-        self.client.delete_object(Bucket=self.bucket, Key=self.prefix(node) + name)
 
     def spoil(self, node, name):
         """Change every byte, so that any range of it is wrong."""
@@ -170,3 +148,102 @@ class Site:
                 self.delete(node, name)
             for name, data in objects.items():
                 self.write(node, name, data)
+
+
+class S3Site(Site):
+    """Nodes are prefixes of one bucket. `store` goes through the proxy, if there is one. All else
+    goes straight to the server.
+    """
+
+    def __init__(self, endpoint, proxy=None, bucket=BUCKET, bucket_options=(), **options):
+        self.endpoint = endpoint
+        self.proxy = proxy
+        self.client = client_of(endpoint)
+        self.bucket = bucket
+        errors = self.client.exceptions
+        with suppress(errors.BucketAlreadyExists, errors.BucketAlreadyOwnedByYou):
+            self.client.create_bucket(Bucket=bucket, **dict(bucket_options))
+        self.root = secrets.token_hex(6)
+        super().__init__(**options)
+
+    def table(self, node, endpoint):
+        endpoint = endpoint or (self.proxy or self).endpoint
+        return {"endpoint": endpoint, "bucket": self.bucket, "prefix": self.prefix(node)}
+
+    def direct(self):
+        """Another client of the same store, which the proxy's faults do not reach."""
+        return self.open(self.config(self.endpoint))
+
+    def prefix(self, node):
+        return f"{self.root}/node-{node}/"
+
+    def names(self, node, under=""):
+        pages = self.client.get_paginator("list_objects_v2").paginate(
+            Bucket=self.bucket, Prefix=self.prefix(node) + under
+        )
+        start = len(self.prefix(node))
+        return [item["Key"][start:] for page in pages for item in page.get("Contents", ())]
+
+    def read(self, node, name):
+        return self.client.get_object(Bucket=self.bucket, Key=self.prefix(node) + name)[
+            "Body"
+        ].read()
+
+    def write(self, node, name, data, **options):
+        self.client.put_object(
+            Bucket=self.bucket, Key=self.prefix(node) + name, Body=data, **options
+        )
+
+    def delete(self, node, name):
+        self.client.delete_object(Bucket=self.bucket, Key=self.prefix(node) + name)
+
+
+class FolderSite(Site):
+    def __init__(self, root, **options):
+        self.root = Path(root)
+        super().__init__(**options)
+        self._direct = []
+        self.reopen()
+        for node in range(self.n):
+            self.folder(node).mkdir(exist_ok=True)
+
+    def reopen(self):
+        """As after a restart, with no file open."""
+        self.close()
+        self.store = self.open()
+        self._direct = [FolderBucket(str(self.folder(node)), 120) for node in range(self.n)]
+
+    def table(self, node, endpoint):
+        return {"path": str(self.folder(node))}
+
+    def direct(self):
+        return self.open()
+
+    def close(self):
+        super().close()
+        for bucket in self._direct:
+            bucket.close()
+
+    def folder(self, node):
+        return self.root / f"node-{node}"
+
+    def layout(self, node):
+        return Layout(str(self.folder(node)))
+
+    def names(self, node, under=""):
+        return paths(self._direct[node], under)
+
+    def read(self, node, name):
+        with self._direct[node].read(name, None, ignore) as body:
+            return read_up_to(body.readinto, body.object_size + 1)
+
+    def write(self, node, name, data):
+        self._direct[node].write(name, data, ignore)
+
+    def delete(self, node, name):
+        self._direct[node].delete(name, ignore)
+
+    def empty(self, *nodes):
+        for node in nodes:
+            for home in self.folder(node).iterdir():
+                shutil.rmtree(home)

@@ -151,3 +151,38 @@ def test_numbers_in_quotes_and_capitals_are_understood(load):
     for wrong in ('"1.5"', '"one"', '"1_0"', "true"):
         with pytest.raises(ConfigError, match=r"\[code\] k"):
             load(TEXT.replace("k = 1", f"k = {wrong}"))
+
+
+FOLDERS = TEXT.replace('endpoint = "http://127.0.0.1:8333"\nbucket = "first"', 'path = "a/b"')
+
+
+def test_a_path_starts_from_the_config_file(load, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/me")
+    for typed, meant in {
+        "a/b": tmp_path / "a/b",
+        " ./a//b/ ": tmp_path / "a/b",
+        "../a": tmp_path.parent / "a",
+        "//mnt/a": "/mnt/a",
+        "~/a": "/home/me/a",
+    }.items():
+        assert load(FOLDERS.replace('"a/b"', f'"{typed}"')).node[0].location == str(meant)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('pth = "a"', "table 1 in the file): unknown key 'pth'. Did you mean 'path'?"),
+        ('path = "a"\nbucket = "b"', "is a folder, and has no `bucket`"),
+        ('folder = "a"', "unknown key 'folder'. The keys are path"),
+        ('prefix = "a"', "endpoint: Field required"),
+        ('path = ""', "path: '' is not a folder's path"),
+        ('path = "disks\\new"', "is not a folder's path"),
+        ('path = "~nobody-at-all/a"', "unknown user"),
+        ("path = 3", "path: Input should be a valid string"),
+        ('path = "https://me:hunter2@host/bucket"', "path: is a URL"),
+    ],
+)
+def test_a_mistake_in_a_folder_is_named(load, line, message):
+    with pytest.raises(ConfigError) as caught:
+        load(FOLDERS.replace('path = "a/b"', line))
+    assert message in str(caught.value) and "hunter2" not in str(caught.value)

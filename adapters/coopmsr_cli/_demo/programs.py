@@ -15,6 +15,8 @@ _PACKAGES = {
     "weed": ("seaweedfs", "4.18"),
     "rclone": ("rclone", "1.73.3"),
     "restic": ("restic", "0.18.1"),
+    "minio": ("minio-server", "2025.01.20.14.49.07"),
+    "garage": ("garage", "2.2.0"),
 }
 
 

@@ -58,7 +58,11 @@ class _Dice:
 
     def damage(self):
         choice, how = self.one(0, 0, 0, *range(8)), self.one("flipped", "unreadable")
-        return self.one(("empty", *self.group()), ("rot", self.group(), choice, how))
+        kinds = ("empty", *self.group()), ("rot", self.group(), choice, how)
+        return self.one(*kinds, *kinds, self.crack())
+
+    def crack(self):
+        return "crack", self.group(), self.random.randrange(8), self.one(0, 1, 1, 2, 99)
 
     def flake(self):
         return "fail_once", *self.one(self.group(), range(self.n - 1), range(self.n))
@@ -173,6 +177,13 @@ class _Dice:
         missed = self.one([], [("down", -1), *self.write(A, [])])
         replacement = [("down",), ("empty", *range(count)), ("put", B, 1)]
         return [*missed, *replacement, silence, self.one(("get", A), ("repair",))]
+
+    @scene(1)
+    def mend_indexes(self):
+        """Other nodes go down while the mended ones have not been refilled."""
+        steps = [("down", *self.one((), (-1,))), *self.write(A, []), ("down",), self.crack()]
+        steps.append(("repair", False, self.cues(("list commits", 0, DIE), ("commit", 0, DIE))))
+        return [*steps, self.outage(), self.one(("get", A), ("repair",), self.collection())]
 
     @scene(3)
     def folder(self):

@@ -10,6 +10,7 @@ from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._folders import putting, removing
 from coopmsr_s3._format.names import Kind
+from coopmsr_s3._node.folder import salvage
 from coopmsr_s3._objects import uploads as multipart
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source, open_source
@@ -88,5 +89,6 @@ WITHOUT = {
     "a completion is confirmed on a quorum": (multipart, "completed", completed_on_any_node),
     "an upload that was replaced is spent": (uploads, "_replaced", always(set())),
     "a purge waits for an upload's end": (purge, "may_be_repeated", always(False)),
+    "a mended index keeps nothing outdated": (salvage, "can_be_outdated", always(False)),
     "a bucket outlasts the keys in doubt": (Catalog, "_keys_in_doubt", listed_keys),
 }

@@ -26,7 +26,7 @@ class History(Commands):
 
     def check(self):
         self._check_readers()
-        if were_down := [index for index, node in enumerate(self.nodes) if node.is_down]:
+        if were_down := [index for index, node in enumerate(self.nodes) if node.is_cut_off]:
             self.down()
             self._check_readers()
             self.down(*were_down)
@@ -40,6 +40,8 @@ class History(Commands):
         self.down()
         self.fill()
         self.wait(7200)
+        if any(node.is_damaged for node in self.nodes):
+            self.store.repair()
         # A failed write that is lost, and may pass for acknowledged, has to be put again.
         may_be_lost = [key for key in self.registers if self.truth.may_fail(key)]
         report = self.store.repair(deep=True)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from coopmsr_s3._errors import Absent, Damaged
-from coopmsr_s3._node.bucket import Body, ListedObject, Page
+from coopmsr_s3._node.bucket import Body, Condition, Leftovers, ListedObject, Page
 
 
 class MemoryBucket:
@@ -44,6 +44,15 @@ class MemoryBucket:
 
     def delete(self, path, watch):
         self._objects.pop(path, None)
+
+    def inspect(self):
+        return Condition()
+
+    def mend(self):
+        pass
+
+    def free_leftovers(self, *, dry_run):
+        return Leftovers()
 
     def close(self):
         pass

@@ -67,7 +67,7 @@ class Stage:
     def down(self, *indexes):
         """These nodes, and no others."""
         for node in self.nodes:
-            node.is_down = node in self._pick(indexes)
+            node.is_cut_off = node in self._pick(indexes)
 
     def fill(self, *indexes):
         """These nodes, and no others, have no room."""
@@ -100,7 +100,19 @@ class Stage:
     def empty(self, *indexes):
         for node in self._pick(indexes):
             if self._is_tolerated(node, set(node.held), is_rot=False):
-                node.empty()
+                node.lose(set(node.held))
+        self._note_lost_commits()
+
+    def crack(self, indexes, choice, count):
+        """Their indexes are damaged. Each fails every request until it is mended."""
+        for node in self._pick(indexes):
+            lost = node.lost_in_mending(choice, count)
+            if node.held and self._is_tolerated(node, lost, is_rot=False):
+                node.lose(lost)
+                node.is_damaged = True
+        self._note_lost_commits()
+
+    def _note_lost_commits(self):
         # Time alone orders a running write whose only commits have gone, even if it was read.
         for key, write in (pair for process in self._writers for pair in process.writes.items()):
             is_gone = not any(self.truth.count(commit.path) for commit in write.commits)

@@ -85,6 +85,13 @@ HISTORIES = {
             ("complete", A),
         ],
     ),
+    "a mended index keeps nothing outdated": (
+        (2, 2),
+        [
+            *[("down", 3), ("put", A, 1), ("down",), ("crack", (0,), 2, 1)],
+            *[("repair", False, [("list commits", 0, DIE)]), ("down", 1, 2), ("get", A)],
+        ],
+    ),
     "a bucket outlasts the keys in doubt": (
         (4, 3),
         [

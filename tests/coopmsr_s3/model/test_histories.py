@@ -1,9 +1,12 @@
-"""Random histories, in memory and on a real server."""
+"""Random histories, in memory, in folders and on a real server."""
+
+import tempfile
 
 import pytest
 
+from tests.coopmsr_s3.conftest import quick_folder
 from tests.coopmsr_s3.model.search import explore
-from tests.coopmsr_s3.site import Site
+from tests.coopmsr_s3.site import FolderSite, S3Site
 
 
 def test_histories():
@@ -16,8 +19,16 @@ def test_a_hundred_thousand_histories(seed):
     explore(5000, seed)
 
 
+def test_histories_in_folders():
+    def new_buckets(count):
+        return FolderSite(tempfile.mkdtemp(dir=root), k=count - 1, m=1, construction="rs").buckets()
+
+    with quick_folder() as root:
+        explore(30, 1, new_buckets, shrink=False)
+
+
 def test_histories_on_a_real_server(server):
     def new_buckets(count):
-        return Site(server.endpoint, k=count - 1, m=1, construction="rs").buckets()
+        return S3Site(server.endpoint, k=count - 1, m=1, construction="rs").buckets()
 
     explore(5, 0, new_buckets, shrink=False)

@@ -18,19 +18,18 @@ from coopmsr_s3._format import ids
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
 from coopmsr_s3._node import threads
-from coopmsr_s3._node.bucket import AttemptFailed, Page, Trouble
+from coopmsr_s3._node.bucket import AttemptFailed, Condition, Page, Trouble
+from coopmsr_s3._node.folder import salvage
+from coopmsr_s3._node.folder.records import Record, damaged
+from tests.coopmsr_s3.site import ignore
 
 EPOCH = 1_800_000_000
 STAGES = ("commit", "shard", "mark", "list commits", "list", "read", "delete", "label")
 _STAGE_OF = {Kind.MANIFEST: "commit", Kind.TOMBSTONE: "commit", Kind.SHARD: "shard"}
-_ON_REAL_TIME = ("coopmsr_s3._node.http", "coopmsr_s3._node.s3")
+_ON_REAL_TIME = ("coopmsr_s3._node.http", "coopmsr_s3._node.s3", "coopmsr_s3._node.folder")
 
 
 class Died(BaseException):
-    pass
-
-
-def ignore(*_):
     pass
 
 
@@ -177,7 +176,7 @@ class _RanAtOnce:
     def add_done_callback(self, callback):
         callback(self)
 
-    def exception(self):
+    def exception(self, timeout=None):
         return self._error
 
     def result(self):
@@ -197,7 +196,7 @@ class FailingBucket:
         self.world = world
         self.inner = inner
         self.skew = skew
-        self.is_down = self.is_full = False
+        self.is_cut_off = self.is_damaged = self.is_full = False
         self.held = {}
         self.ever_written = {}
 
@@ -214,6 +213,10 @@ class FailingBucket:
         return self.inner.counts_hidden_names
 
     @property
+    def is_down(self):
+        return self.is_cut_off or self.is_damaged
+
+    @property
     def is_witness(self):
         return self.has(LABEL) and REFILL_NOTE not in self.held
 
@@ -224,11 +227,18 @@ class FailingBucket:
     def has(self, path):
         return path in self.held and not self.held[path].rot
 
-    def empty(self):
-        for path in self.held:
+    def lose(self, paths):
+        self.world.changes[None] += bool(paths)
+        for path in paths:
             self.inner.delete(path, ignore)
-        self.world.changes[None] += bool(self.held)
-        self.held.clear()
+            del self.held[path]
+
+    def lost_in_mending(self, choice, count):
+        """If its index cannot be read for this many names, from some place on."""
+        found = [salvage.Saved(Record(path, 0, "", 0)) for path in sorted(self.held)]
+        start = choice % (len(found) or 1)
+        found[start : start + count] = [None]
+        return self.held.keys() - {saved.record.path for saved in salvage.safe_to_keep(found)}
 
     def spoil(self, path, how):
         self.held[path].rot = how
@@ -274,6 +284,19 @@ class FailingBucket:
         self.world.note_change(path)
         _fail_if(loses_answer)
 
+    def inspect(self):
+        _fail_if(self.is_cut_off)
+        return Condition(fault=damaged() if self.is_damaged else None)
+
+    def mend(self):
+        if self.world.process.is_dead:
+            raise Died
+        self.inner.mend()
+        self.is_damaged = False
+
+    def free_leftovers(self, *, dry_run):
+        return self.inner.free_leftovers(dry_run=dry_run)
+
     def close(self):
         self.inner.close()
 
@@ -289,7 +312,9 @@ class FailingBucket:
             raise Died
         fails_once = self in process.failing
         process.failing.discard(self)
-        _fail_if(self.is_down or fails_once)
+        _fail_if(self.is_cut_off or fails_once)
+        if self.is_damaged:
+            raise damaged()
         loses_answer, process.loses_answer = process.loses_answer, False
         return loses_answer
 

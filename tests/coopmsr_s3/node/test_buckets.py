@@ -1,40 +1,56 @@
-"""One contract for real buckets and for the model's, so that they cannot drift apart."""
+"""One contract for folders, real buckets and the model's, so that they cannot drift apart."""
 
 import time
+from contextlib import ExitStack, closing
+from functools import cache
 
 import pytest
 
 from coopmsr_s3._errors import Absent, Damaged
+from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.buffers import read_up_to
+from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.model.memory import MemoryBucket
-from tests.coopmsr_s3.model.world import ignore
-from tests.coopmsr_s3.site import Site, content
+from tests.coopmsr_s3.site import FolderSite, S3Site, content, ignore, paths
 
 DATA = content(100_000)
 
 
-@pytest.fixture(params=["memory", "seaweedfs"])
-def bucket(request):
+@pytest.fixture(scope="module")
+def other_server(tmp_path_factory):
+    """Starts each when it is first asked for."""
+    with ExitStack() as stack:
+
+        @cache
+        def start(name):
+            keys = servers.new_keys()
+            directory = tmp_path_factory.mktemp(name)
+            return stack.enter_context(getattr(servers, name)(directory, keys)), keys
+
+        yield start
+
+
+@pytest.fixture(params=["memory", "folder", "seaweedfs", "minio", "garage"])
+def bucket(request, tmp_path, monkeypatch, other_server, surroundings):
     if request.param == "memory":
         yield MemoryBucket()
         return
-    site = Site(request.getfixturevalue("server").endpoint)
-    yield site.buckets()[0]
-    site.close()
+    if request.param == "folder":
+        site = FolderSite(tmp_path)
+    elif request.param == "seaweedfs":
+        site = S3Site(request.getfixturevalue("server").endpoint)
+    else:
+        endpoint, keys = other_server(request.param)
+        for name, key in zip(("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"), keys, strict=True):
+            monkeypatch.setenv(f"AWS_{name}", key)
+        site = S3Site(endpoint)
+    with closing(site):
+        yield site.buckets()[0]
 
 
 def read(bucket, path, span=None):
-    with bucket.read(path, span, ignore) as body:
+    with bucket.read(path, span and Span(*span), ignore) as body:
         return body.span, body.object_size, read_up_to(body.readinto, 1 << 20)
-
-
-def paths(bucket, prefix, after=""):
-    found, token = [], None
-    while True:
-        objects, token = bucket.list_page(prefix, after, token, ignore)
-        found += [listed.path for listed in objects]
-        if not token:
-            return found
 
 
 def test_the_last_write_is_read_whole_or_in_part(bucket):
@@ -77,3 +93,37 @@ def test_a_listing_tells_contents_apart_and_dates_them(bucket):
     assert (a.size, a.archive_class) == (3, None)
     assert before - 2 <= a.written <= time.monotonic()
     assert before - 2 <= time.time() - bucket.clock_offset <= time.monotonic() + 60
+
+
+@pytest.mark.parametrize("size", [1, 32 << 10, (32 << 10) + 1])
+def test_a_body_may_replace_one_of_any_size(bucket, size):
+    for data in (DATA[:size], DATA, DATA[-size:], b"small", b""):
+        bucket.write("name", data, ignore)
+        assert read(bucket, "name") == (None, len(data), data)
+        assert [o.size for o in bucket.list_page("", "", None, ignore).objects] == [len(data)]
+        if data:
+            last = len(data) - 1
+            assert read(bucket, "name", (last, last + 9)) == (
+                (last, last + 1),
+                len(data),
+                data[-1:],
+            )
+
+
+def test_pages_leave_nothing_out(bucket):
+    names = [f"t/{number:02}" for number in range(12)]
+    for name in [*names, "s/00", "u/00"]:
+        bucket.write(name, b"", ignore)
+    for limit in (1, 4, 5, 12):
+        assert paths(bucket, "t/", limit=limit) == names
+        assert paths(bucket, "t/", after="t/03", limit=limit) == names[4:]
+
+
+def test_looking_after_a_sound_one_changes_nothing(bucket):
+    bucket.create()
+    bucket.write("name", DATA, ignore)
+    bucket.create()
+    bucket.mend()
+    assert bucket.inspect().fault is None
+    assert bucket.free_leftovers(dry_run=False) == (0, 0)
+    assert read(bucket, "name")[2] == DATA

@@ -4,7 +4,7 @@ A file is on the disk before the index names it, and goes only after the index h
 Its writer holds a lock on it meanwhile. So one that is neither named nor locked is a leftover.
 """
 
-import errno
+import fcntl
 import io
 import os
 import re
@@ -16,7 +16,6 @@ from itertools import islice
 from coopmsr_s3._errors import IndexDamaged
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.folder import files
-from coopmsr_s3._node.folder.faults import os_error
 from coopmsr_s3._node.folder.layout import Layout
 from coopmsr_s3._node.folder.records import Record
 from coopmsr_s3._node.folder.watchdog import beat
@@ -49,10 +48,8 @@ class Bodies:
         folder = os.path.dirname(path)
         files.make_folder(self._top)
         files.make_folder(folder)
-        with files.opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as file:
+        with _created_and_locked(path) as file:
             try:
-                if not files.try_to_lock(file):  # gc saw it first.
-                    raise os_error(errno.ENOENT)
                 _write(file, content, advance)
                 _write(file, memoryview(_trailer(record)), advance)
                 os.fsync(file)
@@ -97,7 +94,8 @@ class Bodies:
             file = None
             with suppress(FileNotFoundError):
                 file = stack.enter_context(files.opened(self.path(name)))
-            yield file if file is not None and files.try_to_lock(file) else None
+            is_ours = file is not None and files.try_to_lock(file) and os.fstat(file).st_nlink
+            yield file if is_ours else None
         beat()
 
 
@@ -140,6 +138,16 @@ class BodyReader:
 
     def close(self) -> None:
         self._file.close()
+
+
+@contextmanager
+def _created_and_locked(path: str) -> Iterator[int]:
+    while True:
+        with files.opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if os.fstat(file).st_nlink:  # Or gc saw it before it was locked.
+                yield file
+                return
 
 
 def _trailer(record: Record) -> bytes:

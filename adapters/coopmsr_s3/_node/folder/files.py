@@ -8,10 +8,10 @@ from contextlib import contextmanager, suppress
 
 @contextmanager
 def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
-    descriptor = os.open(path, flags, 0o600)
+    descriptor = os.open(path, flags | os.O_NOFOLLOW if flags & os.O_CREAT else flags, 0o600)
     try:
         if flags & os.O_CREAT:
-            _inherit_owner(path)
+            _inherit_owner(path, descriptor)
         yield descriptor
     finally:
         os.close(descriptor)
@@ -21,7 +21,8 @@ def make_folder(path: str) -> None:
     """Its parent must be there, and is synced if the folder is new."""
     with suppress(FileExistsError):
         os.mkdir(path, 0o700)
-        _inherit_owner(path)
+        with opened(path, os.O_DIRECTORY | os.O_NOFOLLOW) as descriptor:
+            _inherit_owner(path, descriptor)
         sync(os.path.dirname(path))
 
 
@@ -50,7 +51,7 @@ def try_to_lock(descriptor: int) -> bool:
     return True
 
 
-def _inherit_owner(path: str) -> None:
+def _inherit_owner(path: str, descriptor: int) -> None:
     """Or a repair under sudo would leave files that the store's own user cannot read."""
     if os.geteuid() == 0 and (parent := os.stat(os.path.dirname(path))).st_uid:
-        os.chown(path, parent.st_uid, parent.st_gid, follow_symlinks=False)
+        os.fchown(descriptor, parent.st_uid, parent.st_gid)

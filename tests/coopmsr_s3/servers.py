@@ -1,0 +1,94 @@
+"""Other makers' S3 servers, on loopback."""
+
+import os
+import secrets
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+
+from coopmsr_cli._demo.programs import find_program
+from coopmsr_cli._demo.seaweed import free_ports
+
+_GARAGE = """
+metadata_dir = "meta"
+data_dir = "data"
+replication_factor = 1
+rpc_bind_addr = "127.0.0.1:{rpc}"
+rpc_public_addr = "127.0.0.1:{rpc}"
+rpc_secret = "{secret}"
+
+[s3_api]
+s3_region = "us-east-1"
+api_bind_addr = "127.0.0.1:{port}"
+"""
+
+
+def new_keys():
+    """In the one form that Garage takes."""
+    return f"GK{secrets.token_hex(12)}", secrets.token_hex(32)
+
+
+@contextmanager
+def rclone(directory, keys):
+    (port,) = free_ports(1)
+    options = [f"--addr=127.0.0.1:{port}", f"--auth-key={','.join(keys)}", f"--config={os.devnull}"]
+    with _serving([find_program("rclone"), "serve", "s3", ".", *options], directory, port) as url:
+        yield url
+
+
+@contextmanager
+def minio(directory, keys):
+    port, console = free_ports(2)
+    addresses = [f"--address=127.0.0.1:{port}", f"--console-address=127.0.0.1:{console}"]
+    settings = {
+        "MINIO_ROOT_USER": keys[0],
+        "MINIO_ROOT_PASSWORD": keys[1],
+        "MINIO_UPDATE": "off",
+        "MINIO_BROWSER": "off",
+        "MINIO_CALLHOME_ENABLE": "off",
+    }
+    command = [find_program("minio"), "server", *addresses, "data"]
+    with _serving(command, directory, port, settings) as url:
+        yield url
+
+
+@contextmanager
+def garage(directory, keys):
+    port, rpc = free_ports(2)
+    config = _GARAGE.format(port=port, rpc=rpc, secret=secrets.token_hex(32))
+    (directory / "garage.toml").write_text(config)
+    program = [find_program("garage"), "--config=garage.toml"]
+
+    def run(*arguments):
+        command = [*program, *arguments]
+        done = subprocess.run(command, cwd=directory, env={}, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    with _serving([*program, "server"], directory, port) as url:
+        run("layout", "assign", "--zone=here", "--capacity=1G", run("node", "id", "-q")[:16])
+        run("layout", "apply", "--version=1")
+        run("key", "import", "--yes", *keys)
+        run("key", "allow", "--create-bucket", keys[0])
+        yield url
+
+
+@contextmanager
+def _serving(command, directory, port, settings=()):
+    environment = {"HOME": str(directory), **dict(settings)}
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, cwd=directory, env=environment, **quiet) as process:
+        try:
+            deadline = time.monotonic() + 60
+            while not _listens(port):
+                assert process.poll() is None and time.monotonic() < deadline
+                time.sleep(0.05)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
