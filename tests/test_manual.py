@@ -5,8 +5,10 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
+import boto3
 import click
 import pytest
 
@@ -14,6 +16,7 @@ from coopmsr_cli._demo.programs import find_program
 from coopmsr_cli._main import main
 from tests.coopmsr_cli.conftest import configured, new_site, server, site, surroundings  # noqa: F401
 from tests.coopmsr_gateway.conftest import gateway, new_gateway  # noqa: F401
+from tests.coopmsr_gateway.gateway import ACCESS, SECRET
 from tests.coopmsr_gateway.test_clients import make_folder
 
 ROOT = Path(__file__).parents[1]
@@ -59,6 +62,26 @@ def test_client_examples_run(page, gateway, tmp_path):  # noqa: F811
         script = example.replace(ENDPOINT, gateway.endpoint)
         subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, check=True)
     assert "PutObject 200" in gateway.log
+
+
+@pytest.mark.usefixtures("surroundings")
+def test_the_readme_starts_a_store_with_no_other_server(tmp_path):
+    (example,) = [text for text in blocks(ROOT / "README.md", "sh") if "coopmsr init" in text]
+    script = example.partition("\n")[2].replace("/mnt", str(tmp_path))
+    script = script.replace("coopmsr serve", "exec coopmsr serve --listen 0")
+    environment = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.defpath])}
+    options = {"cwd": tmp_path, "env": environment, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(["bash", "-ec", script], **options) as process:
+        try:
+            endpoint = next(line for line in process.stdout if "Serving" in line).split()[-1]
+            keys = {"aws_access_key_id": ACCESS, "aws_secret_access_key": SECRET}
+            s3 = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+            s3.create_bucket(Bucket="photos")
+            s3.put_object(Bucket="photos", Key="cat", Body=b"picture")
+            shutil.rmtree(tmp_path / "disk1")
+            assert s3.get_object(Bucket="photos", Key="cat")["Body"].read() == b"picture"
+        finally:
+            process.kill()
 
 
 def test_commands_have_the_options_shown():

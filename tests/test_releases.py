@@ -15,6 +15,8 @@ from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.conftest import new_site, server, surroundings  # noqa: F401
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 FIRST, SECOND = "8da1717", "02bb198"
 ROOT = Path(__file__).parents[1]
 DATA = content(70_000)

@@ -36,7 +36,7 @@ def test_ls_lists_keys_that_the_locale_lacks(shell, site):
 def test_a_full_standard_output_is_one_line(shell, site, command):
     site.put("key", b"data")
     result = shell(f"coopmsr {command} > /dev/full")
-    (line,) = result.stderr.decode().splitlines()
+    (line,) = [text for text in result.stderr.decode().splitlines() if "share a device" not in text]
     assert result.returncode == 1 and "No space left" in line and "node" not in line
 
 
@@ -46,7 +46,8 @@ def test_a_full_standard_error_stops_no_repair(shell, site):
     assert shell("coopmsr repair --deep 2> /dev/full").returncode == 0
 
 
-def test_too_few_descriptors_are_not_blamed_on_a_node(shell, site):
+@pytest.mark.parametrize("nodes", ["folders", pytest.param("buckets", marks=pytest.mark.s3)])
+def test_too_few_descriptors_are_not_blamed_on_a_node(shell, site, nodes):
     site.put("key", b"data")
     result = shell("ulimit -n 8; coopmsr status")
     assert result.returncode == 1 and result.stdout == b""

@@ -31,6 +31,7 @@ def test_it_refuses_to_start(arguments, keys, complaint):
     assert result.exit_code == 2 and complaint in result.output
 
 
+@pytest.mark.s3
 def test_health_metrics_and_too_few_nodes(gateway, site):
     def metrics():
         return gateway.send("GET", "/_metrics", signed=False).body.decode()
@@ -84,6 +85,7 @@ def test_a_download_or_copy_that_fails_midway_never_looks_whole(gateway, site):
     assert "broken off: InternalError" in gateway.log
 
 
+@pytest.mark.s3
 def test_requests_beyond_the_memory_wait_and_small_ones_pass(new_gateway, site):
     gateway, gate, data = new_gateway("--memory=8MiB"), faults.Gate(), content(3 << 20)
     gateway.put("small", b"text")

@@ -11,6 +11,8 @@ from coopmsr_s3 import NotFoundError, Store
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 OLD, NEW = content(3000, "old"), content(5000, "new")
 AT_ONCE = {"keep_replaced": 0, "abandon_after": 0}
 COMMANDS = {

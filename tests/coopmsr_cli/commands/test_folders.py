@@ -4,9 +4,12 @@ import json
 import os
 from pathlib import Path
 
+import pytest
+
 from tests.coopmsr_s3 import proxy as faults
 
 
+@pytest.mark.s3
 def test_folders(coopmsr, site):
     os.makedirs("in/sub")
     Path("in/sub/\x1b[2J").write_text("text")
@@ -57,5 +60,5 @@ def test_force_purge_and_the_end_of_a_tombstone(coopmsr, site):
     assert "Stored 1 object" in coopmsr("put", "-r", "in", "p", "--force").stdout
     coopmsr("rm", "-r", "p", "--purge")
     assert site.names(1, "shards/") == []
-    assert "Deleted 7 S3 objects" in coopmsr("gc", "--keep-deletions", "0").stdout
+    assert "Deleted 7 stored items" in coopmsr("gc", "--keep-deletions", "0").stdout
     assert coopmsr("ls", "--versions").stdout == ""

@@ -16,6 +16,7 @@ DATA = content(100_000)
 FORBIDDEN = faults.error(403, "AccessDenied")
 
 
+@pytest.mark.s3
 def test_a_days_work(coopmsr, site):
     Path("in").write_bytes(DATA)
     assert coopmsr("put", "in", "a/file").output == "Stored 'a/file', 97.7 KiB.\n"
@@ -49,6 +50,7 @@ def test_standard_streams_and_ranges(coopmsr):
         assert coopmsr("get", "file", "-", "--range", text).stdout_bytes == expected
 
 
+@pytest.mark.s3
 def test_exit_codes(coopmsr, site, server):
     site.put("file", DATA)
     coopmsr("get", "absent", "out", code=1)
@@ -71,6 +73,7 @@ def test_exit_codes(coopmsr, site, server):
     assert os.listdir() == []
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -113,6 +116,7 @@ def test_keys_print_as_text(coopmsr, site):
     assert json.loads(coopmsr("ls", "--json").stdout)["key"] == key
 
 
+@pytest.mark.s3
 def test_metrics(coopmsr, site):
     def samples():
         lines = Path("m.prom").read_text().splitlines()
@@ -149,6 +153,7 @@ def test_progress_shows_on_a_terminal_and_not_in_a_pipe(configured):
     assert b"Reading" in shown and Path("out").read_bytes() == DATA
 
 
+@pytest.mark.s3
 def test_get_exits_though_a_node_hangs(configured, site):
     site.put("file", DATA)
     site.proxy.fail(faults.hang, nodes=[0])
@@ -156,6 +161,7 @@ def test_get_exits_though_a_node_hangs(configured, site):
     assert (result.returncode, result.stdout) == (0, DATA)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(("stop", "code"), [("terminate", 130), ("kill", -9)])
 def test_a_stopped_get_leaves_nothing(configured, site, stop, code):
     site.put("file", DATA)
@@ -168,6 +174,7 @@ def test_a_stopped_get_leaves_nothing(configured, site, stop, code):
     assert (process.returncode, os.listdir()) == (code, [])
 
 
+@pytest.mark.s3
 def test_repair_on_local_workers(configured, site):
     site.put("file", DATA)
     before = site.snapshot(0, 1)

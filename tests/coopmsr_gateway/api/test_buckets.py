@@ -9,6 +9,8 @@ from coopmsr_s3 import UnavailableError
 from tests.coopmsr_gateway.gateway import refused
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 
 def fail_at_the_commit(site, change):
     """Node 4 stays down. The commit reaches three of the others, and a quorum is four."""

@@ -2,6 +2,8 @@
 
 import random
 
+import pytest
+
 from tests.coopmsr_gateway.gateway import refused
 
 
@@ -61,6 +63,7 @@ def test_random_listings_match_a_plain_reckoning(gateway, site):
     assert not gateway.s3.list_objects(Bucket="bucket", MaxKeys=0)["IsTruncated"]
 
 
+@pytest.mark.s3
 def test_a_page_costs_the_same_in_a_larger_bucket(gateway, site):
     def cost():
         site.proxy.clear()

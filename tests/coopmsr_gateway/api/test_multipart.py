@@ -3,6 +3,8 @@
 import base64
 import zlib
 
+import pytest
+
 from tests.coopmsr_gateway.gateway import refused
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -102,6 +104,7 @@ def test_uploads_are_listed_and_aborted(gateway):
         send(gateway, uploads[1], 10_001, B)
 
 
+@pytest.mark.s3
 def test_a_completion_that_failed_does_not_pass_for_done_once_the_upload_is_gone(gateway, site):
     part = send(gateway, upload := begin(gateway), 1, B)
     site.proxy.fail(faults.error(507), range(1, 5), lambda r: r.writes and ".manifest" in r.name)
@@ -113,6 +116,7 @@ def test_a_completion_that_failed_does_not_pass_for_done_once_the_upload_is_gone
         complete(gateway, upload, part)
 
 
+@pytest.mark.s3
 def test_a_completion_does_not_pass_for_done_on_the_word_of_one_with_other_parts(gateway, site):
     upload = begin(gateway)
     for body, nodes, name in [(b"first", None, ".closed"), (b"second", range(1, 5), ".manifest")]:

@@ -11,6 +11,8 @@ from tests.coopmsr_gateway.api.test_multipart import begin, send
 from tests.coopmsr_gateway.gateway import refused
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 COPY = {"x-amz-copy-source": "bucket/source"}
 
 

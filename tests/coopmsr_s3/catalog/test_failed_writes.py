@@ -34,6 +34,7 @@ def overwrite_with_few_manifests(site, holders):
     site.proxy.clear()
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("stage", ["any", "commit"])
 @pytest.mark.parametrize("command", ["rm", "put"])
 def test_a_fast_clock_on_one_node_does_not_outrank_a_later_put(site, monkeypatch, command, stage):
@@ -50,6 +51,7 @@ def test_a_fast_clock_on_one_node_does_not_outrank_a_later_put(site, monkeypatch
     assert_stays(site, NEW)
 
 
+@pytest.mark.s3
 def test_versions_follow_the_servers_clocks(site, monkeypatch):
     monkeypatch.setattr(time, "time_ns", lambda now=time.time_ns: now() + 300 * 10**9)
     site.put("file", OLD)
@@ -70,6 +72,7 @@ def test_a_put_goes_above_a_version_from_the_future(site):
     assert_stays(site, NEW)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("holders", [(0,), (0, 3)])
 @pytest.mark.parametrize("loss", ["emptied", "down", "rotten"])
 def test_an_unreadable_failed_overwrite_hides_nothing(site, holders, loss):
@@ -88,11 +91,13 @@ def test_an_unreadable_failed_overwrite_hides_nothing(site, holders, loss):
     assert_stays(site, OLD)
 
 
+@pytest.mark.s3
 def test_a_failed_overwrite_that_is_whole_may_take_effect(site):
     overwrite_with_few_manifests(site, (0,))
     assert_stays(site, NEW)
 
 
+@pytest.mark.s3
 def test_an_overwrite_that_may_have_been_acknowledged_is_never_rolled_back(site):
     overwrite_with_few_manifests(site, (0, 1, 2, 3))
     site.empty(3, 4)
@@ -101,6 +106,7 @@ def test_an_overwrite_that_may_have_been_acknowledged_is_never_rolled_back(site)
     assert site.store.repair().unrecoverable == 1
 
 
+@pytest.mark.s3
 def test_old_backups_do_not_make_a_write_look_failed(site):
     site.put("file", OLD)
     backup = site.snapshot(0, 1, 2)
@@ -111,6 +117,7 @@ def test_old_backups_do_not_make_a_write_look_failed(site):
         site.get("file")
 
 
+@pytest.mark.s3
 def test_a_stream_that_has_had_some_of_a_failed_write_says_what_to_do(site, tmp_path):
     site.put("file", OLD)
     site.proxy.fail(FORBIDDEN, range(1, 7), lambda r: r.writes and ".manifest" in r.name)

@@ -45,6 +45,7 @@ def test_auto_chooses_for_each_stripe(new_site):
         assert site.get("file") == DATA[:size]
 
 
+@pytest.mark.s3
 def test_reordered_nodes(site):
     site.put("file", DATA)
     config = site.config()
@@ -52,6 +53,7 @@ def test_reordered_nodes(site):
     assert_refused(site, config, r"node 1 \(.*node-5\) is this store's node 5; node 5 ")
 
 
+@pytest.mark.s3
 def test_a_node_of_another_store(site, new_site):
     site.put("file", DATA)
     (other := new_site()).put("file", DATA)
@@ -60,11 +62,13 @@ def test_a_node_of_another_store(site, new_site):
     assert_refused(site, config, rf"^node 0 \(.*{other.root}/node-0\) belongs to another store")
 
 
+@pytest.mark.s3
 def test_another_k_and_m(site):
     site.put("file", DATA)
     assert_refused(site, site.config(k=5, m=2), r"belongs to a 4\+3 store, not 5\+2")
 
 
+@pytest.mark.s3
 def test_one_node_under_two_addresses(site):
     with Proxy(site.endpoint) as alias:
         config = site.config()
@@ -76,6 +80,7 @@ def test_one_node_under_two_addresses(site):
         assert_refused(site, config, r"node 6 .* is this store's node 2")
 
 
+@pytest.mark.s3
 def test_nodes_may_move_and_be_replaced(site):
     site.put("file", DATA)
     config = site.config(site.endpoint)
@@ -94,6 +99,7 @@ def test_a_damaged_label_is_replaced(site):
     assert site.snapshot(1) == before
 
 
+@pytest.mark.s3
 def test_a_lost_bucket_waits_for_init(site):
     site.put("file", DATA)
     config = site.config()

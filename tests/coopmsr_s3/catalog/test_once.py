@@ -11,6 +11,8 @@ from coopmsr_s3 import NotFoundError, StoreError, UnavailableError
 from coopmsr_s3._format.names import Kind, parse_name
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 FORBIDDEN = faults.error(403, "AccessDenied")
 
 

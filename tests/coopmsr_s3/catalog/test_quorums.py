@@ -15,6 +15,7 @@ FORBIDDEN = faults.error(403, "AccessDenied")
 OLD, NEW = content(100_000, "old"), content(90_000, "new")
 
 
+@pytest.mark.s3
 def test_any_m_nodes_can_go(site):
     site.put("file", OLD)
     for lost in combinations(range(7), 3):
@@ -22,6 +23,7 @@ def test_any_m_nodes_can_go(site):
         assert site.get("file") == OLD
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(("k", "m", "quorum"), [(4, 3, 5), (2, 4, 5), (3, 3, 4), (2, 1, 3)])
 def test_writes_need_a_quorum_above_k_and_m(new_site, k, m, quorum):
     site = new_site(k=k, m=m, construction="auto")
@@ -45,6 +47,7 @@ def test_writes_need_a_quorum_above_k_and_m(new_site, k, m, quorum):
     assert site.get("file") == NEW
 
 
+@pytest.mark.s3
 def test_nodes_that_fail_in_different_stripes_all_count_against_the_quorum(site):
     site.put("file", OLD)
     site.proxy.fail(FORBIDDEN, when=lambda r: r.writes and r.name.endswith(f"stripe-{r.node}"))
@@ -55,6 +58,7 @@ def test_nodes_that_fail_in_different_stripes_all_count_against_the_quorum(site)
     assert site.get("file") == OLD
 
 
+@pytest.mark.s3
 def test_a_manifest_short_of_the_quorum_is_not_acknowledged(site):
     site.put("file", OLD)
     site.proxy.fail(FORBIDDEN, nodes=[0, 1, 2], when=lambda r: r.writes and not r.is_shard)
@@ -63,6 +67,7 @@ def test_a_manifest_short_of_the_quorum_is_not_acknowledged(site):
     assert site.get("file") in (OLD, NEW)
 
 
+@pytest.mark.s3
 def test_returning_nodes_neither_roll_back_nor_revive(site):
     site.put("changed", OLD)
     site.put("deleted", OLD)
@@ -87,6 +92,7 @@ def test_returning_nodes_neither_roll_back_nor_revive(site):
     assert site.listing() == ["changed"]
 
 
+@pytest.mark.s3
 @pytest.mark.slow_nodes
 def test_k_old_nodes_that_answer_first_are_not_believed(new_site):
     site = new_site(k=2, m=3)
@@ -110,6 +116,7 @@ def test_order_does_not_depend_on_clocks(site, monkeypatch, years):
     assert site.get("file") == b"third"
 
 
+@pytest.mark.s3
 def test_readers_see_whole_versions_under_concurrent_writers_and_gc(new_site):
     site = new_site(k=2, m=2)
     versions = [content(70_000 + number, number) for number in range(13)]

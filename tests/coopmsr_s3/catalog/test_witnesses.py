@@ -17,6 +17,7 @@ def assert_cannot_tell(site):
     assert site.store.status().health == site.store.repair().health == "unavailable"
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(("k", "m", "emptied", "down"), [(4, 2, 4, 2), (4, 3, 3, 3), (2, 4, 3, 2)])
 def test_an_empty_node_is_no_witness(new_site, k, m, emptied, down):
     site = new_site(k=k, m=m, construction="rs")
@@ -27,6 +28,7 @@ def test_an_empty_node_is_no_witness(new_site, k, m, emptied, down):
     assert_cannot_tell(site)
 
 
+@pytest.mark.s3
 def test_nor_is_it_one_until_it_is_repaired(new_site):
     site = new_site(k=2, m=2)
     site.put("file", DATA)
@@ -42,6 +44,7 @@ def test_nor_is_it_one_until_it_is_repaired(new_site):
     assert site.listing() == ["file", "other"]
 
 
+@pytest.mark.s3
 def test_no_store_is_no_success(site):
     heard = []
     store = site.open(notify=heard.append)
@@ -73,6 +76,7 @@ def test_shards_with_no_manifest_are_mentioned(site):
     assert "no manifest" in report.problems[0].message
 
 
+@pytest.mark.s3
 def test_an_open_store_notices_a_node_that_changes_behind_it(site, new_site):
     site.put("file", DATA)
     assert site.get("file") == DATA

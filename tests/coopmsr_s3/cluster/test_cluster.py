@@ -68,6 +68,7 @@ def tasks(monkeypatch):
     return seen
 
 
+@pytest.mark.s3
 def test_only_the_messages_cross_and_they_meet_the_cut_set_bound(new_site, client, tasks, server):
     site = new_site(construction="cover", stripe_size="8MiB")
     site.put("file", content(4 * 2187 * 300))
@@ -96,6 +97,7 @@ def test_only_the_messages_cross_and_they_meet_the_cut_set_bound(new_site, clien
     assert not any(secret.encode() in through_client for secret in keys_of(server))
 
 
+@pytest.mark.s3
 def test_two_workers_report_the_overlap_of_a_mesh_pair_that_each_read(new_site, client):
     site = new_site(k=8, m=4, construction="mesh")
     site.put("file", content(64_000))
@@ -142,6 +144,7 @@ def test_newcomers_run_where_they_are_pinned(site, client, tasks):
         repair(site, client, pins={4: "nobody"})
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("trouble", ["corrupt", "forbidden", "deep"])
 def test_workers_fall_back_as_one_process_does(site, client, trouble):
     site.put("file", content(60_000))
@@ -156,6 +159,7 @@ def test_workers_fall_back_as_one_process_does(site, client, trouble):
     assert site.snapshot() == before
 
 
+@pytest.mark.s3
 def test_submission_waits_for_room(site, client, tasks, monkeypatch):
     monkeypatch.setattr(dispatch, "_BATCH_STRIPES", 1)
     monkeypatch.setattr(dispatch, "_SERIES_BATCHES", 1)
@@ -171,6 +175,7 @@ def test_submission_waits_for_room(site, client, tasks, monkeypatch):
     assert (in_flight, job.result().shards_rebuilt) == (4, 8)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("stage", ["GET", "PUT"])
 def test_a_killed_worker_costs_a_retry(site, client, stage):
     site.put("file", content(150_000))
@@ -214,6 +219,7 @@ def test_a_series_of_batches_passes_its_messages_in_order(site, client, tasks, m
     assert site.snapshot(4, 5) == before
 
 
+@pytest.mark.s3
 def test_a_worker_without_credentials_is_named_and_left_out(site, client, server):
     def set_key(key):
         os.environ["AWS_ACCESS_KEY_ID"] = key

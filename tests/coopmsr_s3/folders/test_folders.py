@@ -25,6 +25,7 @@ def folder(tmp_path):
     return tmp_path / "in"
 
 
+@pytest.mark.s3
 def test_a_folder_comes_back_and_what_is_unchanged_is_skipped(site, folder, tmp_path):
     assert site.store.put_folder(folder, "p", dry_run=True).done == 5
     assert not site.proxy.writes
@@ -48,6 +49,7 @@ def test_a_folder_comes_back_and_what_is_unchanged_is_skipped(site, folder, tmp_
     assert tree(out) == tree(folder)
 
 
+@pytest.mark.s3
 def test_what_fails_is_named_and_the_next_run_finishes(site, folder, tmp_path):
     (folder / "link").symlink_to("a")
     (folder / "nothing").mkdir()

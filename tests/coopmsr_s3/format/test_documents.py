@@ -14,6 +14,7 @@ DATA = bytes(index * index % 251 for index in range(251)) * 4200
 PART = "u" + "0" * 31
 
 
+@pytest.mark.s3
 def test_the_golden_documents_open(new_site):
     site = new_site(k=2, m=2)
     for node, objects in golden(2).items():

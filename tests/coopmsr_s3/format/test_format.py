@@ -81,6 +81,7 @@ def test_put_still_writes_the_golden_shards(new_site, number, rule):
     assert shards(site.snapshot()) == shards(golden(number))
 
 
+@pytest.mark.s3
 def test_only_a_put_upgrades_a_store_and_repair_then_finishes_that(new_site):
     def formats():
         return [int(site.read(node, "coopmsr-node").split()[1]) for node in range(4)]
@@ -120,6 +121,7 @@ def test_the_golden_upgraded_store_opens(new_site):
     assert (site.store.check(deep=True).healthy, site.names(0, "uploads/")) == (3, [])
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("number", [None, 2])
 def test_only_a_store_that_began_at_format_3_looks_in_a_keys_folder_alone(new_site, number):
     site = new_site(k=2, m=2)
@@ -136,6 +138,7 @@ def test_only_a_store_that_began_at_format_3_looks_in_a_keys_folder_alone(new_si
     assert {prefix.endswith("/") for prefix in prefixes} == {not number}
 
 
+@pytest.mark.s3
 def test_gc_upgrades_a_store_before_it_collects_a_tombstone(new_site):
     site = new_site(k=2, m=2)
     site.restore(golden(2))

@@ -20,6 +20,8 @@ from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import content, keys_of
 
+pytestmark = pytest.mark.s3
+
 DATA = content(60_000)
 
 

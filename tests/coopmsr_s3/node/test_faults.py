@@ -14,6 +14,8 @@ from coopmsr_s3._node.retry import Retrier
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 DATA = content(60_000)
 TRANSIENT = {
     "500": faults.error(500, "InternalError"),

@@ -9,6 +9,8 @@ from coopmsr_s3._node.s3.signing import sign
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 DATA = content(600_000)
 
 

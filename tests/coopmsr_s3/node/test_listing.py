@@ -7,6 +7,8 @@ import pytest
 from coopmsr_s3._format.names import MANIFESTS, Kind, Name, stem
 from coopmsr_s3._node import listing
 
+pytestmark = pytest.mark.s3
+
 
 def without_server_header(exchange):
     status, headers, body = exchange.forward()

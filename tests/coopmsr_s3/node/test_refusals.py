@@ -7,6 +7,8 @@ from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeFull, NodeRefus
 from coopmsr_s3._node.meter import Meter
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 ERROR = b"<Error><Code>InternalError</Code></Error>"
 
 

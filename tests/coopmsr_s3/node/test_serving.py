@@ -5,6 +5,8 @@ import pytest
 from coopmsr_s3 import StoreError
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 
 def test_a_serving_store_leaves_a_dead_node_alone_until_it_answers(site):
     store = site.open(serving=True)

@@ -15,6 +15,8 @@ from coopmsr_s3._upkeep import second_chances
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content, keys_of
 
+pytestmark = pytest.mark.s3
+
 DATA = content(60_000)
 FULL = faults.error(507, "InsufficientStorage")
 FULL_AS_GARAGE = faults.error(403, "AccessDenied", "Forbidden: Bucket size quota is reached")

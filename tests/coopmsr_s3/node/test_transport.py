@@ -15,6 +15,8 @@ from tests.coopmsr_s3.node.test_connection import self_signed
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 LARGE = bytes(16 << 20)  # More than the sockets' buffers hold.
 
 

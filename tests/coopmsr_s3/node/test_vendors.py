@@ -11,6 +11,8 @@ from coopmsr_s3._catalog import commits
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 DATA = content(100_000)
 FORBIDDEN = faults.error(403, "AccessDenied")
 

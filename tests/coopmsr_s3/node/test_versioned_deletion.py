@@ -5,6 +5,8 @@ import pytest
 from coopmsr_s3._errors import NodeFailure
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 INTEROP = "x-amz-interop-list-objects-format"
 
 

@@ -34,6 +34,7 @@ def test_every_size_comes_back(anywhere):
     assert [found.size for found in anywhere.store.ls()] == sizes
 
 
+@pytest.mark.s3
 def test_keys_stay_distinct_and_list_as_typed(anywhere):
     for key in KEYS:
         anywhere.put(key, key.encode())
@@ -88,12 +89,14 @@ def test_ranges(anywhere):
         anywhere.get("file", offset=150_000)
 
 
+@pytest.mark.s3
 def test_a_small_range_reads_one_shard(site):
     site.put("file", content(150_000))
     site.get("file", offset=70_000, length=10)
     assert [(read.node, read.name[-8:]) for read in site.proxy.shard_reads] == [(0, "stripe-1")]
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("key", ["", "x" * 513, "\u00e9" * 257, "\udc80"])
 def test_impossible_keys_are_refused(site, key):
     with pytest.raises(ArgumentError, match="UTF-8"):
@@ -101,6 +104,7 @@ def test_impossible_keys_are_refused(site, key):
     assert site.proxy.requests == []
 
 
+@pytest.mark.s3
 def test_the_longest_name_fits_s3(site):
     site.root = "p" * 100 + "/=.-_56789ab"
     store = site.open()
@@ -113,6 +117,7 @@ def test_the_longest_name_fits_s3(site):
     )
 
 
+@pytest.mark.s3
 def test_listings_of_several_pages(new_site):
     site = new_site(k=1, m=1, construction="rs")
     store = site.direct()
@@ -134,6 +139,7 @@ def test_subsets_share_out_the_objects(site):
     assert all(0 < part.degraded < 12 for part in parts)
 
 
+@pytest.mark.s3
 def test_other_peoples_objects_are_left_alone(site):
     site.put("file", b"data")
     foreign = ["notes.txt", "shards/README", "manifests/zz.1", site.shard("file") + ".bak"]
@@ -157,6 +163,7 @@ def test_a_listing_of_several_pages_that_is_out_of_order_is_refused(rclone_site,
     assert [node.index for node in report.nodes if "list in order" in (node.error or "")] == [3]
 
 
+@pytest.mark.s3
 def test_a_small_put_and_get_take_few_requests(new_site):
     site = new_site(k=8, m=4, construction="auto", stripe_size="256MiB")
     site.put("file", b"old")

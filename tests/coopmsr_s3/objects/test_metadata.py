@@ -11,6 +11,7 @@ from coopmsr_s3._format.names import MAX_NODE_PREFIX, parse_name
 from tests.coopmsr_s3.site import content
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("size", [0, 100, 2 << 20, (5 << 20) + 3])
 def test_the_md5_is_checked_and_listed(new_site, size):
     site, data = new_site(stripe_size="2MiB"), content(size)
@@ -24,6 +25,7 @@ def test_the_md5_is_checked_and_listed(new_site, size):
     assert (site.store.stat("a").metadata, site.get("a")) == ({"é": "\n"}, data)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("metadata", [{"a": 1}, {"a": "\ud800"}, {"a": "x" * 20_000}])
 def test_bad_metadata_is_refused_before_any_write(site, metadata):
     with pytest.raises(ArgumentError, match="metadata"):
@@ -31,6 +33,7 @@ def test_bad_metadata_is_refused_before_any_write(site, metadata):
     assert not site.proxy.writes
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(("digits", "modified"), [(32, None), (34, 10**11 - 1)])
 def test_every_name_fits_s3_and_a_file_system(site, digits, modified):
     largest = {"size": 4 << 50, "etag": "f" * 32 + "-10000", "modified": modified}
@@ -44,6 +47,7 @@ def test_every_name_fits_s3_and_a_file_system(site, digits, modified):
     assert list(site.store.ls()) == [site.store.stat("k" * 512)]
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("kind", ["site", "rclone_site"])
 def test_a_listing_starts_after_any_text(kind, request):
     site = request.getfixturevalue(kind)

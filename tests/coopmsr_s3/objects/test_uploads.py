@@ -23,6 +23,7 @@ def trees(site):
     return {name.partition("/")[0] for node in range(site.n) for name in site.names(node)}
 
 
+@pytest.mark.s3
 def test_parts_come_in_any_order_and_completing_copies_nothing(site):
     site.put("a", b"old")
     upload = site.store.begin_upload("a", metadata={"colour": "red"})
@@ -79,6 +80,7 @@ def test_an_upload_that_is_given_up_leaves_nothing(site, end):
         upload.complete(parts)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("moment", [".alive", ".manifest-", ".closed"])
 @pytest.mark.parametrize("abandon_after", [0, 3600])
 def test_gc_that_closes_an_upload_as_it_completes_loses_nothing(site, moment, abandon_after):
@@ -109,6 +111,7 @@ def test_gc_keeps_the_parts_while_it_cannot_read_a_manifest(site):
     assert site.get("a") == A + B
 
 
+@pytest.mark.s3
 def test_a_part_that_has_worn_away_is_not_completed(site):
     upload, parts = begun(site, A, B)
     site.empty(0)

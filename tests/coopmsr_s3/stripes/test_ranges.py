@@ -22,6 +22,7 @@ def cost(site, data, offset, length, key="file"):
     return site.proxy.bytes_sent
 
 
+@pytest.mark.s3
 def test_the_cost_of_ranges_of_256_mib_at_8_and_4(new_site):
     site = new_site(k=8, m=4, construction="auto", stripe_size="256MiB")
     data = content(MIB - 1) * 256 + bytes(256)
@@ -45,6 +46,7 @@ def test_the_cost_of_ranges_of_256_mib_at_8_and_4(new_site):
     assert cost(site, data, across_shards, 4 * KIB) <= 16 * MIB
 
 
+@pytest.mark.s3
 def test_a_range_needs_few_of_the_checksums_of_many_stripes(new_site):
     site = new_site(k=8, m=4, construction="rs", stripe_size=4096)
     data = content(460 * 4096)
@@ -56,6 +58,7 @@ def test_a_range_needs_few_of_the_checksums_of_many_stripes(new_site):
     assert cost(site, data, 149 * 4096, 8192) < 200 * KIB  # Where two indexes meet.
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("construction", ["rs", "mesh", "compact", "cover"])
 def test_random_ranges_are_right_whatever_is_damaged(new_site, construction):
     site, rng = new_site(construction=construction, stripe_size=3 * MIB), random.Random(1)
@@ -84,6 +87,7 @@ def test_a_helper_that_lies_gives_no_wrong_byte(new_site):
     assert not buffer.getvalue()
 
 
+@pytest.mark.s3
 def test_exchanged_shards_and_a_server_that_ignores_ranges(new_site):
     site = new_site(stripe_size=4 * MIB)
     site.put("file", data := content(4 * MIB))
@@ -97,6 +101,7 @@ def test_exchanged_shards_and_a_server_that_ignores_ranges(new_site):
     cost(site, data, 0, len(data))
 
 
+@pytest.mark.s3
 def test_a_stream_gets_blocks_before_their_shard_has_arrived(new_site):
     site = new_site(stripe_size=8 * MIB)
     site.put("file", data := content(8 * MIB))
@@ -120,6 +125,7 @@ def test_a_stream_gets_blocks_before_their_shard_has_arrived(new_site):
     assert written == data
 
 
+@pytest.mark.s3
 def test_a_get_fetches_a_bounded_way_ahead_of_its_consumer(site):
     site.put("file", content(20 * 65536))
     site.proxy.clear()
@@ -134,6 +140,7 @@ def test_a_get_fetches_a_bounded_way_ahead_of_its_consumer(site):
     assert len(site.proxy.shard_reads) == 4 * site.k
 
 
+@pytest.mark.s3
 @pytest.mark.slow_nodes
 def test_a_range_waits_its_turn_at_a_node_that_is_at_work(new_site):
     site = new_site(stripe_size=4 * MIB, network={"connections": 1})

@@ -62,6 +62,7 @@ def test_a_bad_helper_is_named_and_repaired_too(site, whole, damage, lost):
     assert site.snapshot() == whole
 
 
+@pytest.mark.s3
 def test_a_helper_that_is_cut_after_the_listing_is_repaired_too(site, whole):
     name = site.shard("file")
     site.empty(0)

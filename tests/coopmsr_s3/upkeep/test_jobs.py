@@ -18,6 +18,7 @@ from tests.coopmsr_s3.site import content
 DATA = content(150_000)
 
 
+@pytest.mark.s3
 def test_stripes_closest_to_loss_go_first(site, monkeypatch):
     monkeypatch.setattr(jobs, "STRIPES_AT_ONCE", 1)
     for key, lost in {"a": [0], "b": [0, 1, 2], "c": [5, 6]}.items():
@@ -39,6 +40,7 @@ def test_a_job_lists_only_a_window_ahead(monkeypatch):
     assert len(list(ordered)) == 99
 
 
+@pytest.mark.s3
 def test_downloads_start_before_the_last_manifest_is_read(new_site):
     site = new_site(k=2, m=1, construction="rs")
     for number in range(24):
@@ -55,6 +57,7 @@ def test_downloads_start_before_the_last_manifest_is_read(new_site):
     assert job.result().shards_rebuilt == 24
 
 
+@pytest.mark.s3
 def test_a_job_can_be_limited_to_a_prefix_and_to_nodes(site):
     site.put("in/file", DATA)
     site.put("out/file", DATA)
@@ -67,6 +70,7 @@ def test_a_job_can_be_limited_to_a_prefix_and_to_nodes(site):
     assert site.store.check(deep=True).healthy == 2
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(
     "options",
     [
@@ -92,6 +96,7 @@ def test_the_rate_limit_holds_across_all_threads(site):
     assert time.monotonic() - started >= report.bytes_read / 40_000 - 0.1 > 1.5
 
 
+@pytest.mark.s3
 def test_the_next_stripe_downloads_during_an_upload(site, monkeypatch):
     monkeypatch.setattr(repairer, "_DOWNLOAD_BYTES", 1)  # As if the stripes were large.
     monkeypatch.setattr(repairer, "_UPLOAD_BYTES", 1)
@@ -120,6 +125,7 @@ def test_two_jobs_at_once(site):
     assert site.snapshot(0, 4) == before
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("stage", ["GET", "PUT"])
 @pytest.mark.parametrize("replacement", [b"new", None], ids=["overwrite", "delete"])
 def test_a_change_during_a_job_does_no_harm(site, stage, replacement):
@@ -139,6 +145,7 @@ def test_a_change_during_a_job_does_no_harm(site, stage, replacement):
     assert len(site.names(2, "shards/")) == bool(replacement)
 
 
+@pytest.mark.s3
 def test_a_put_between_two_listings_is_not_taken_for_loss(site):
     site.store.init()
     shards_listed, gate = threading.Semaphore(0), faults.Gate()

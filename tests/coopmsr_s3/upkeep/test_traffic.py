@@ -9,6 +9,8 @@ from coopmsr import Code
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 
 def lose(site, lost, size):
     """Store one stripe and empty some nodes. Return what they held, and the shard size."""

@@ -11,6 +11,8 @@ from coopmsr_s3._catalog import commits
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
+pytestmark = pytest.mark.s3
+
 OLD, NEW = content(70_000, "old"), content(80_000, "new")
 AT_ONCE = {"keep_replaced": 0, "abandon_after": 0}
 

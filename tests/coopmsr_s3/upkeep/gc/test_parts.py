@@ -12,6 +12,7 @@ DATA = content(70_000)
 AT_ONCE = {"keep_replaced": 0, "abandon_after": 0, "keep_uploads": 0}
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("tree", ["manifests", "uploads", "shards", "parts"])
 @pytest.mark.parametrize("passed", [0, 1])
 def test_nothing_is_deleted_on_the_word_of_a_listing_that_a_node_missed(new_site, tree, passed):

@@ -33,6 +33,7 @@ def stored(site):
     site.put_in_parts("a", DATA, b"x")
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("full", [range(3), range(7)])
 def test_the_advice_frees_space_on_nodes_that_take_no_write(site, stored, full):
     fill(site, full)
@@ -45,6 +46,7 @@ def test_the_advice_frees_space_on_nodes_that_take_no_write(site, stored, full):
     assert site.store.check().health == "healthy"
 
 
+@pytest.mark.s3
 def test_a_purge_leaves_a_tombstone_once_it_has_made_room(site, stored):
     site.proxy.clear()
     fill(
@@ -67,6 +69,7 @@ def test_a_purge_takes_what_an_earlier_rm_left(site, stored):
         site.store.rm("none", purge=True)
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("method", ["GET", "LIST", "PUT"])
 def test_a_purge_needs_every_node(site, stored, method):
     site.proxy.rule = lambda r: (
@@ -77,6 +80,7 @@ def test_a_purge_needs_every_node(site, stored, method):
     assert site.get("a", site.direct()) == DATA + b"x"
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize(("moment", "full"), [(".stripe-1", range(3)), (".manifest", range(7))])
 def test_a_put_that_fills_the_nodes_takes_back_its_shards(site, moment, full):
     site.store.init()
@@ -87,6 +91,7 @@ def test_a_put_that_fills_the_nodes_takes_back_its_shards(site, moment, full):
     assert ("coopmsr-full-0" in site.names(3)) is (3 not in full)
 
 
+@pytest.mark.s3
 def test_a_put_keeps_its_shards_if_a_node_took_the_manifest_that_it_refused(site):
     def accept_and_refuse(exchange):
         if exchange.seen.node == 0:
@@ -99,6 +104,7 @@ def test_a_put_keeps_its_shards_if_a_node_took_the_manifest_that_it_refused(site
     assert site.get("a", site.direct()) == DATA
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("first_answer", [faults.reset, faults.error(504)], ids=["none", "504"])
 def test_a_put_keeps_its_shards_if_an_attempt_may_land_after_the_refusal(site, first_answer):
     site.put("a", b"old")
@@ -117,6 +123,7 @@ def test_a_put_keeps_its_shards_if_an_attempt_may_land_after_the_refusal(site, f
     assert site.get("a", site.direct()) == DATA
 
 
+@pytest.mark.s3
 def test_a_completion_that_fills_the_nodes_leaves_parts_that_gc_can_free(site):
     site.put("a", b"good")
     fill(site, range(7), lambda request: ".manifest" in request.name)
@@ -127,6 +134,7 @@ def test_a_completion_that_fills_the_nodes_leaves_parts_that_gc_can_free(site):
     assert (site.names(0, "parts/"), site.get("a")) == ([], b"good")
 
 
+@pytest.mark.s3
 def test_the_note_of_a_full_node_is_written_once(site, tmp_path):
     site.store.init()
     fill(site, [2])
@@ -138,6 +146,7 @@ def test_the_note_of_a_full_node_is_written_once(site, tmp_path):
     assert sorted(r.node for r in site.proxy.writes if r.name == "coopmsr-full-2") == [0, 1]
 
 
+@pytest.mark.s3
 def test_a_purge_that_a_node_holds_up_makes_room_elsewhere_and_the_next_finishes(site, stored):
     forbidden = faults.error(403, "AccessDenied")
     site.proxy.rule = lambda r: {"PUT": FULL, "DELETE": r.node == 0 and forbidden}.get(r.method)
@@ -152,6 +161,7 @@ def test_a_purge_that_a_node_holds_up_makes_room_elsewhere_and_the_next_finishes
     assert names_of(site, "a") == []
 
 
+@pytest.mark.s3
 def test_a_purge_that_fails_uncovers_no_replaced_version(site):
     site.put("a", b"v1")
     fill(site, [0])
@@ -163,6 +173,7 @@ def test_a_purge_that_fails_uncovers_no_replaced_version(site):
     assert site.direct().stat("a").etag == md5(b"v2").hexdigest()
 
 
+@pytest.mark.s3
 def test_a_purge_that_makes_good_a_failed_deletion_succeeds(site, stored):
     refused = []
 
@@ -194,6 +205,7 @@ def fill_and_refuse_to_list_versions(site):
     site.proxy.rule = rule
 
 
+@pytest.mark.s3
 def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
     keep_versions(site := new_site(bucket="versioned"))
     site.put("a", b"old")
@@ -203,6 +215,7 @@ def test_a_node_that_only_hides_what_it_deletes_holds_up_no_purge(new_site):
     assert names_of(site, "a") == []
 
 
+@pytest.mark.s3
 def test_a_version_that_stays_listed_under_a_delete_marker_is_not_uncovered(new_site):
     """SeaweedFS goes on listing what it stored before it kept versions."""
     site = new_site(bucket="versioned-later")
@@ -215,6 +228,7 @@ def test_a_version_that_stays_listed_under_a_delete_marker_is_not_uncovered(new_
     assert [info.size for info in site.store.ls()] == [5]
 
 
+@pytest.mark.s3
 @pytest.mark.parametrize("command", ["get", "check"])
 def test_a_read_that_a_purge_overtakes_reports_no_loss(site, command):
     site.put("a", DATA)
@@ -233,6 +247,7 @@ def test_a_read_that_a_purge_overtakes_reports_no_loss(site, command):
         assert reading.result().unrecoverable == 0
 
 
+@pytest.mark.s3
 def test_nodes_that_are_emptied_during_a_check_are_not_taken_for_a_purge(site):
     site.put("a", DATA)
     gate = faults.Gate()

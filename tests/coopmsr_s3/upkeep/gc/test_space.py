@@ -31,6 +31,7 @@ def test_each_version_ages_from_its_successor(site):
     assert [site.get("a", version=v.version) for v in site.store.versions()] == [b"4", b"3", b"2"]
 
 
+@pytest.mark.s3
 def test_a_tombstone_is_collected_in_steps(site, monkeypatch):
     site.put_in_parts("a", DATA)
     site.store.rm("a")
@@ -54,6 +55,7 @@ def test_a_tombstone_is_collected_in_steps(site, monkeypatch):
     assert site.get("a") == b"again"
 
 
+@pytest.mark.s3
 def test_a_commit_that_arrives_after_its_tombstone_was_collected_revives_nothing(site):
     site.store.init()
     gate = faults.Gate()
@@ -72,6 +74,7 @@ def test_a_commit_that_arrives_after_its_tombstone_was_collected_revives_nothing
         site.get("a")
 
 
+@pytest.mark.s3
 def test_a_commit_that_outlasts_the_mark_of_gc_voids_itself(site, monkeypatch):
     monkeypatch.setattr(plan, "MARK_SECONDS", 0)
     monkeypatch.setattr(commits, "_LONG_WRITE_SECONDS", 0)
@@ -89,6 +92,7 @@ def test_a_commit_that_outlasts_the_mark_of_gc_voids_itself(site, monkeypatch):
     assert site.get("a") == b"old"
 
 
+@pytest.mark.s3
 def test_with_nothing_to_free_gc_only_scans(site):
     for key in ("joined", "replaced", "removed"):
         site.put_in_parts(key, DATA, b"", b"x")

@@ -10,6 +10,8 @@ from coopmsr_s3 import NotFoundError, UnavailableError
 from coopmsr_s3._upkeep.gc.collector import GarbageCollector
 from tests.coopmsr_s3 import proxy as faults
 
+pytestmark = pytest.mark.s3
+
 
 def complete_on_one_node(site):
     """Return a function that repeats the completion."""
