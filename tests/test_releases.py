@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from io import BytesIO
 from pathlib import Path
 
@@ -14,12 +15,14 @@ from tests.conformance.cases import Case, sample
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.conftest import new_site, server, surroundings  # noqa: F401
 from tests.coopmsr_s3.site import content
+from tests.forking import Forker
 
 pytestmark = pytest.mark.s3
 
 FIRST, SECOND = "8da1717", "02bb198"
 ROOT = Path(__file__).parents[1]
 DATA = content(70_000)
+OLD_COMMAND = "import runpy; runpy.run_module('coopmsr_cli', run_name='__main__')"
 # It builds in a third of the time. CFLAGS would come before the release's own -O2, and lose.
 UNOPTIMISED_CC = """sh -c 'exec cc "$@" -O0' cc"""
 
@@ -44,18 +47,19 @@ def installed(release, pytestconfig, tmp_path_factory):
     return target
 
 
-@pytest.fixture
-def old_python(installed, tmp_path):
-    def run(*arguments, stdin=b""):
-        environment = os.environ | {"PYTHONPATH": str(installed)}
-        command = [sys.executable, *map(str, arguments)]
-        return subprocess.run(
-            command, env=environment, cwd=tmp_path, input=stdin, capture_output=True
-        )
+@pytest.fixture(scope="module")
+def old_forker(installed):
+    imports = "import boto3, coopmsr_cli._main, coopmsr_s3, coopmsr._native as n"
+    check = f"assert n.__file__.startswith({str(installed)!r})"
+    with closing(
+        Forker(f"{imports}; {check}", environment={"PYTHONPATH": str(installed)})
+    ) as forker:
+        yield forker
 
-    found = run("-c", "import coopmsr._native as n; print(n.__file__)").stdout.decode()
-    assert Path(found).is_relative_to(installed)
-    return run
+
+@pytest.fixture
+def old_python(old_forker, tmp_path):
+    return lambda code, *arguments, stdin=b"": old_forker.run(code, arguments, stdin, cwd=tmp_path)
 
 
 @pytest.fixture
@@ -63,7 +67,7 @@ def old_command(old_python, tmp_path):
     def run(site, command, stdin=b"", **code):
         site.code = {"k": site.k, "m": site.m, "stripe_size": 65536, **code}
         config = site.save_config(tmp_path / "store.toml")
-        return old_python("-m", "coopmsr_cli", "--config", config, *command.split(), stdin=stdin)
+        return old_python(OLD_COMMAND, "--config", config, *command.split(), stdin=stdin)
 
     return run
 
@@ -138,7 +142,7 @@ with Store("store.toml") as store:
 def test_its_uploads_are_read_completed_repaired_and_collected(new_site, old_python, tmp_path):  # noqa: F811
     site = new_site()
     site.save_config(tmp_path / "store.toml")
-    assert old_python("-c", OLD_UPLOADS, stdin=DATA).returncode == 0
+    assert old_python(OLD_UPLOADS, stdin=DATA).returncode == 0
     (begun,) = site.store.uploads()
     upload = site.store.upload(begun.key, begun.id)
     upload.complete([*upload.parts(), upload.put_part(3, BytesIO(b"new"))])
@@ -158,7 +162,7 @@ def test_its_running_gc_spares_an_upload_that_we_complete(
 ):
     site = new_site()
     site.save_config(tmp_path / "store.toml")
-    assert old_python("-c", OLD_UPLOADS, stdin=DATA).returncode == 0
+    assert old_python(OLD_UPLOADS, stdin=DATA).returncode == 0
     (begun,) = site.store.uploads()
     site.proxy.fail(gate := faults.Gate(), when=lambda request: request.method == "LIST")
     with ThreadPoolExecutor() as pool:
@@ -213,7 +217,7 @@ pickle.dump(answers, sys.stdout.buffer)
 
 
 def old_answers(old_python, calls):
-    return pickle.loads(old_python("-c", OLD_DRIVER, stdin=pickle.dumps(calls)).stdout)
+    return pickle.loads(old_python(OLD_DRIVER, stdin=pickle.dumps(calls)).stdout)
 
 
 def test_its_driver_types_write_the_same_fragments(old_python):

@@ -86,7 +86,7 @@ def serving(*options: str) -> Iterator[tuple[S3Site, Gateway]]:
         site = new_site(endpoint, 8, 4)
         site.put("bucket/", b"")
         config = site.save_config(Path(directory, "store.toml"))
-        with closing(Gateway(config, Path(directory, "log"), *options)) as gateway:
+        with closing(Gateway(config, Path(directory, "log"), *options, forked=False)) as gateway:
             yield site, gateway
 
 

@@ -1,5 +1,6 @@
 """`coopmsr serve` as a process, and clients for it."""
 
+import atexit
 import hashlib
 import http.client
 import os
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import boto3
@@ -20,15 +22,24 @@ from botocore.config import Config
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
+from tests.forking import Forker
+
 ACCESS, SECRET = "backups", "change-this-secret"  # As in the manual.
-_WITH_CONSTANTS = """
-import sys, coopmsr_gateway, coopmsr_cli._main
+_IMPORTS = "import sys, coopmsr_gateway, coopmsr_cli._main, coopmsr_s3._node.s3.bucket"
+_WITH_CONSTANTS = f"""
+{_IMPORTS}
 for path, value in %r.items():
-    module, name = f"coopmsr_gateway.{path}".rsplit(".", 1)
+    module, name = ("coopmsr_gateway." + path).rsplit(".", 1)
     getattr(sys.modules[module], name)
     setattr(sys.modules[module], name, value)
 coopmsr_cli._main.main()
 """
+
+
+@cache
+def _forker():
+    atexit.register((forker := Forker(_IMPORTS)).close)
+    return forker
 
 
 class Answer(NamedTuple):
@@ -61,22 +72,24 @@ def refused(code):
 
 
 class Gateway:
-    def __init__(self, config, log, *options, certificate=None, constants=None):
-        """`constants` has values for the package's own, by names such as `_wire._PIECE`."""
+    def __init__(self, config, log, *options, certificate=None, constants=None, forked=True):
+        """`constants` has values for the package's own, by names such as `_wire._PIECE`. One that
+        is `forked` starts sooner, and seems to take less memory than it would.
+        """
         self.certificate, self._log = certificate, log
         options += ("--tls-cert", certificate) if certificate else ()
-        program = ["-c", _WITH_CONSTANTS % constants] if constants else ["-m", "coopmsr_cli"]
-        command = [sys.executable, *program, "serve", "--listen=127.0.0.1:0", *options]
+        arguments = ["serve", "--listen=127.0.0.1:0", *options, "--config", config]
         keys = {"COOPMSR_ACCESS_KEY": ACCESS, "COOPMSR_SECRET_KEY": SECRET}
-        with log.open("w") as errors:
-            self.process = subprocess.Popen(
-                [*command, "--config", config],
-                env={**os.environ, **keys},
-                stdout=subprocess.PIPE,
-                stderr=errors,
-                text=True,
-            )
-        with self.process.stdout as output:
+        ours, theirs = os.pipe()
+        with open(os.devnull) as nothing, open(theirs, "w") as output, log.open("w") as errors:
+            program = _WITH_CONSTANTS % (constants or {})
+            if forked:
+                self.process = _forker().start(program, arguments, [nothing, output, errors], keys)
+            else:
+                command = [sys.executable, "-m", "coopmsr_cli", *arguments]
+                streams = {"stdout": output, "stderr": errors}
+                self.process = subprocess.Popen(command, env=os.environ | keys, **streams)
+        with open(ours) as output:
             self.endpoint = output.readline().rpartition(" ")[2].strip()
         assert self.endpoint, log.read_text()
         self.host = self.endpoint.partition("//")[2]

@@ -4,7 +4,6 @@ A `rule` sees each request and returns a fault, or None to pass it on. A fault i
 the exchange. Nodes are told apart by a path segment `node-N`.
 """
 
-import http.client
 import re
 import select
 import socket
@@ -12,7 +11,8 @@ import struct
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.client import responses
+from socketserver import StreamRequestHandler, ThreadingTCPServer
 from urllib.parse import parse_qs, urlsplit
 
 
@@ -38,17 +38,52 @@ class Request:
         return self.method in ("PUT", "DELETE")
 
 
-class Exchange(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
+def read_head(file):
+    """The first line and the headers. The standard library's parser was a quarter of a request's
+    time, the server's included.
+    """
+    if not (first := file.readline().decode("latin-1").rstrip()):
+        raise ConnectionResetError
+    headers = {}
+    while line := file.readline().decode("latin-1").rstrip():
+        name, _, value = line.partition(":")
+        headers[name] = value.strip()
+    return first.split(" ", 2), headers
+
+
+def framed(first, headers, body):
+    lines = [first, *(f"{name}: {value}" for name, value in headers.items()), "", ""]
+    return "\r\n".join(lines).encode("latin-1") + body
+
+
+def header(headers, name):
+    return next((value for key, value in headers.items() if key.lower() == name), "")
+
+
+def read_body(file, headers):
+    if header(headers, "transfer-encoding") != "chunked":
+        return file.read(int(header(headers, "content-length") or 0))
+    chunks = []
+    while size := int(file.readline(), 16):
+        chunks.append(file.read(size + 2)[:-2])
+    file.readline()
+    return b"".join(chunks)
+
+
+class Exchange(StreamRequestHandler):
     disable_nagle_algorithm = True
 
     def handle(self):
-        self.upstream = http.client.HTTPConnection(self.server.upstream)
+        self.close_connection, self._upstream = False, None
         with suppress(OSError):
-            super().handle()
-        self.upstream.close()
+            while not self.close_connection:
+                (self.command, self.path, _), self.headers = read_head(self.rfile)
+                if header(self.headers, "expect"):
+                    self.wfile.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+                self.tunnel() if self.command == "CONNECT" else self.pass_on()
+        self._hang_up()
 
-    def do_GET(self):
+    def pass_on(self):
         url = urlsplit(self.path)
         prefix = parse_qs(url.query).get("prefix")
         place = re.search(r"node-(\d+)/(.*)", prefix[0] if prefix else url.path)
@@ -59,7 +94,7 @@ class Exchange(BaseHTTPRequestHandler):
             self.path,
             dict(self.headers),
         )
-        length = int(self.headers.get("Content-Length", 0))
+        length = int(header(self.headers, "content-length") or 0)
         proxy = self.server
         if length and proxy.before_upload and proxy.before_upload(self):
             return
@@ -78,9 +113,7 @@ class Exchange(BaseHTTPRequestHandler):
                 proxy.busy -= 1
                 proxy.changed.notify_all()
 
-    do_PUT = do_DELETE = do_GET
-
-    def do_CONNECT(self):
+    def tunnel(self):
         """Joins the client to the proxy's `tunnel_end`, whatever it asks for."""
         self.server.requests.append(Request("CONNECT", None, "", self.path, dict(self.headers)))
         with socket.create_connection(self.server.tunnel_end) as far:
@@ -93,32 +126,43 @@ class Exchange(BaseHTTPRequestHandler):
     def forward(self, without=None):
         headers = {k: v for k, v in self.headers.items() if k not in ("Expect", without)}
         target = urlsplit(self.path)._replace(scheme="", netloc="").geturl()
-        self.upstream.request(self.command, target, self.body, headers)
-        response = self.upstream.getresponse()
-        return response.status, dict(response.getheaders()), response.read()
+        if not self._upstream:
+            with socket.create_connection(self.server.upstream) as far:
+                far.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._upstream = far.makefile("rwb")
+        self._upstream.write(framed(f"{self.command} {target} HTTP/1.1", headers, self.body))
+        self._upstream.flush()
+        (_, status, *_), headers = read_head(self._upstream)
+        body = read_body(self._upstream, headers)
+        if header(headers, "connection") == "close":
+            self._hang_up()
+        return int(status), headers, body
 
     def answer(self, status, headers, body, declared=None):
         self.seen.sent = len(body) if status < 300 else 0
-        self.send_response_only(status)
-        for name, value in headers.items():
-            if name.lower() not in ("content-length", "transfer-encoding"):
-                self.send_header(name, value)
-        self.send_header("Content-Length", declared or len(body))
-        self.end_headers()
-        self.wfile.write(body)
+        framing = ("content-length", "transfer-encoding")
+        headers = {name: value for name, value in headers.items() if name.lower() not in framing}
+        headers["Content-Length"] = declared or len(body)
+        self.close_connection |= header(headers, "connection") == "close"
+        self.wfile.write(framed(f"HTTP/1.1 {status} {responses.get(status, '')}", headers, body))
 
-    def log_message(self, *_):
-        pass
+    def _hang_up(self):
+        upstream, self._upstream = self._upstream, None
+        if upstream:
+            with suppress(OSError):
+                upstream.close()
 
 
-class Proxy(ThreadingHTTPServer):
+class Proxy(ThreadingTCPServer):
+    daemon_threads = True
     request_queue_size = 512
 
     def __init__(self, endpoint, tls=None):
         super().__init__(("127.0.0.1", 0), Exchange)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
-        self.upstream = urlsplit(endpoint).netloc
+        self.upstream = urlsplit(endpoint).hostname, urlsplit(endpoint).port
+        self.server_port = self.server_address[1]
         self.endpoint = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         self.changed = threading.Condition()
         self.released = threading.Event()

@@ -52,7 +52,7 @@ def client_of(endpoint):
 
 
 class Site:
-    """A subclass says where the nodes are, and has `names`, `read`, `write` and `delete`."""
+    """A subclass has `table`, `names`, `read`, `write`, `delete` and `empty`."""
 
     def __init__(self, k=4, m=3, network=(), **code):
         self.k, self.m, self.n = k, m, k + m
@@ -131,11 +131,6 @@ class Site:
         data[at] ^= 1
         self.write(node, name, bytes(data))
 
-    def empty(self, *nodes):
-        for node in nodes:
-            for name in self.names(node):
-                self.delete(node, name)
-
     def snapshot(self, *nodes):
         return {
             node: {name: self.read(node, name) for name in self.names(node)}
@@ -196,6 +191,13 @@ class S3Site(Site):
 
     def delete(self, node, name):
         self.client.delete_object(Bucket=self.bucket, Key=self.prefix(node) + name)
+
+    def empty(self, *nodes):
+        for node in nodes:
+            keys = [{"Key": self.prefix(node) + name} for name in self.names(node)]
+            for start in range(0, len(keys), 1000):
+                batch = {"Objects": keys[start : start + 1000], "Quiet": True}
+                assert "Errors" not in self.client.delete_objects(Bucket=self.bucket, Delete=batch)
 
 
 class FolderSite(Site):

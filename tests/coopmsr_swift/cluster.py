@@ -25,6 +25,7 @@ from urllib.parse import quote
 from tests.coopmsr_swift.environment import Environment
 from tests.coopmsr_swift.replication_link import ReplicationLink
 from tests.coopmsr_swift.udp_log import UDPLog
+from tests.forking import Forker
 
 EXAMPLE = Path(__file__).parents[2] / "config" / "swift.conf"
 EXAMPLE_POLICY = "coop-8-4"
@@ -47,6 +48,13 @@ for path, (replicas, devices, port, replication_port) in ast.literal_eval(sys.ar
                              replication_ip="127.0.0.1", replication_port=replication_port))
     builder.rebalance(seed=1)
     builder.get_ring().save(path)
+"""
+_WARM_UP = """
+import sys
+sys.path.append(%r)
+import launch
+launch.utils.SWIFT_CONF_FILE = %r
+import swift.obj.auditor, swift.obj.reconstructor, coopmsr_swift._rebuilding.daemon
 """
 
 
@@ -271,15 +279,15 @@ class Cluster:
     def _run_once(self, module, section, options, flags=()):
         metrics = {"log_statsd_host": "127.0.0.1", "log_statsd_port": self._statsd.port}
         path = self._write_config(section, {section: options | metrics})
-        command = self.command(module, path, "--once", "--verbose", *flags)
-        result = subprocess.run(command, capture_output=True, text=True, timeout=300)
-        assert result.returncode == 0, result.stderr
+        program = f"import launch; launch.run({module!r})"
+        result = self._daemons.run(program, [path, "--once", "--verbose", *flags])
+        assert result.returncode == 0, result.stderr.decode()
         counters = Counter()
         for line in self._statsd.take():
             name, _, value = line.removeprefix(f"{section}.").partition(":")
             if value.endswith("|c"):
                 counters[name] += int(value.removesuffix("|c"))
-        return Run(result.stderr, counters)
+        return Run(result.stderr.decode(), counters)
 
     def _start(self, stack):
         self.environment = Environment(self.directory / "venv")
@@ -295,6 +303,9 @@ class Cluster:
         link = ReplicationLink(self._ports["object"], self._ports["unfiltered"])
         self.link = stack.enter_context(contextlib.closing(link))
         self._write_policies_and_rings()
+        warm_up = _WARM_UP % (str(Path(__file__).parent), str(self.directory / "swift.conf"))
+        daemons = Forker(warm_up, self.environment.python)
+        self._daemons = stack.enter_context(contextlib.closing(daemons))
 
         patience = {"conn_timeout": 30, "node_timeout": 60}
         options = {

@@ -118,7 +118,7 @@ def test_credentials_that_expire_during_a_repair(degraded, server, tmp_path, mon
             return faults.error(400, "ExpiredToken")(exchange)
         request = AWSRequest("GET", degraded.proxy.endpoint + exchange.path)
         S3SigV4Auth(Credentials(key, secret), "s3", "us-east-1").add_auth(request)
-        exchange.headers = {"Host": exchange.headers["Host"], **request.headers}
+        exchange.headers = {"Host": exchange.headers["host"], **request.headers}
         faults.relay(exchange)
 
     issue("OLDKEY")

@@ -28,7 +28,8 @@ def versions_left(site):
 def as_google(exchange):
     """It lists generations unless asked for S3's form, and tells of no delete marker."""
     status, headers, body = exchange.forward()
-    if exchange.headers[INTEROP] != "enabled" or INTEROP not in exchange.headers["Authorization"]:
+    headers = exchange.headers
+    if headers.get(INTEROP) != "enabled" or INTEROP not in headers["Authorization"]:
         body = body.replace(b"VersionId", b"Generation")
     headers = {name: text for name, text in headers.items() if "delete-marker" not in name.lower()}
     exchange.answer(status, headers, body)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from coopmsr_s3._errors import StoreError
 from coopmsr_s3._node.bucket import AttemptFailed
 from coopmsr_s3._node.buffers import read_up_to
-from coopmsr_s3._node.folder.bucket import FolderBucket
+from coopmsr_s3._node.folder import bucket as folder_bucket
 
 KILL, HANG = -1, -2
 FOR_GOOD = 1 << 30
@@ -73,7 +73,8 @@ def _request(bucket, name, *arguments):
 
 
 def _obey(log, folder, request, first, last, fault):
-    bucket = FolderBucket(folder, 0.1 if fault == HANG else 120)
+    folder_bucket.new_name = lambda: "ff" * 12  # So that each run takes the same steps.
+    bucket = folder_bucket.FolderBucket(folder, 0.1 if fault == HANG else 120)
     ctypes.CDLL(None).watch_folder(os.path.dirname(folder).encode(), log, first, last, fault)
     try:
         _request(bucket, *request)

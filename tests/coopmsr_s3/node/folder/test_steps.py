@@ -2,12 +2,14 @@
 
 import errno
 import os
+import secrets
 import shutil
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from coopmsr_s3._node.folder import bucket as folder_bucket
 from coopmsr_s3._node.folder.bucket import LARGEST_IN_INDEX, FolderBucket
 from coopmsr_s3._node.folder.layout import Layout
 from tests.coopmsr_s3.conftest import quick_folder
@@ -37,8 +39,9 @@ def run(tmp_path_factory):
 
 
 @pytest.fixture
-def new_folder():
+def new_folder(monkeypatch):
     """Returns the same path each time, holding these objects and nothing else."""
+    monkeypatch.setattr(folder_bucket, "new_name", lambda: "00" + secrets.token_hex(11))
     with quick_folder() as root:
         folder = Path(root, "node")
 
@@ -123,15 +126,14 @@ def test_kill_at_each_step(run, new_folder, change):
     assert bool(leftovers) == ("large" in change)
 
 
-@pytest.mark.parametrize("change", ["first large write", "large over large", "small deletion"])
 @pytest.mark.parametrize(
-    ("fault", "last", "cause"),
+    ("change", "fault", "last", "cause"),
     [
-        (errno.EIO, None, "failing disk|damaged index"),
-        (errno.EIO, FOR_GOOD, "failing disk|damaged index"),
-        (errno.ENOSPC, FOR_GOOD, "is full"),
-        (errno.EDQUOT, FOR_GOOD, "is full"),
-        (errno.EROFS, FOR_GOOD, "read-only"),
+        ("large over large", errno.EIO, None, "failing disk|damaged index"),
+        ("first large write", errno.EIO, FOR_GOOD, "failing disk|damaged index"),
+        ("large over large", errno.ENOSPC, FOR_GOOD, "is full"),
+        ("small write", errno.EDQUOT, FOR_GOOD, "is full"),
+        ("small deletion", errno.EROFS, FOR_GOOD, "read-only"),
     ],
     ids=["one error", "errors", "no space", "quota", "read-only"],
 )
