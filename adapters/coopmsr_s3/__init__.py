@@ -10,7 +10,7 @@ from coopmsr_s3._errors import (
     UnavailableError,
 )
 from coopmsr_s3._format.names import MAX_KEY_BYTES
-from coopmsr_s3._node.folder.turns import folders_released
+from coopmsr_s3._node.folder.index.turns import folders_released
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
     CheckReport,

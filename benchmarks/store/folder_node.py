@@ -10,10 +10,11 @@ from statistics import median
 
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.names import FOLDER, MANIFESTS, Kind, Name, stem
-from coopmsr_s3._node.folder import files, tables
+from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.bucket import FolderBucket
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import Record
 from tests.coopmsr_s3.site import content, ignore
 
 COUNTS = (1000, 1_000_000)

@@ -59,12 +59,11 @@ def _start_new_store(nodes: Sequence[str], code: tuple[int, int], as_json: bool)
     from coopmsr_s3 import Store
 
     (k, m), path = code, config_path()
+    tables = [new_config.node_table(node, path) for node in nodes]
     if len(nodes) == 1:
-        hint = " This shell has not expanded the braces." * ("{" in nodes[0])
-        raise Failure(f"a store needs at least 2 nodes.{hint}", Exit.USAGE)
+        raise Failure("a store needs at least 2 nodes", Exit.USAGE)
     if k + m != len(nodes):
         raise Failure(f"--code {k}+{m} needs {k + m} nodes, and has {len(nodes)}", Exit.USAGE)
-    tables = [new_config.node_table(node, path) for node in nodes]
     with (
         explained_failures(),
         new_config.written(path, k, m, tables),
@@ -80,7 +79,7 @@ def _start_new_store(nodes: Sequence[str], code: tuple[int, int], as_json: bool)
     if as_json:
         print_json({"created": created, "config": path, "k": k, "m": m})
     else:
-        click.echo(printable(f"Wrote {path}, and started a {k}+{m} store."))
+        click.echo(printable(f"Wrote {path}, for a {k}+{m} store. Every node is ready."))
         click.echo(_describe(k, m))
         click.echo(f"Next, serve it to S3 clients:\n\n    {printable(_serve_command(path))}\n")
 

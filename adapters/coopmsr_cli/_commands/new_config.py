@@ -10,8 +10,14 @@ from coopmsr_cli._exit import Exit, Failure
 from coopmsr_cli._output import printable
 
 _URL = re.compile(r"(https?://[^/]*)/*([^/]*)/*(.*)", re.IGNORECASE | re.DOTALL)
-_LIKE_AN_ADDRESS = re.compile(r"\w+:/|[^/]+:\d+(/|$)|[\w-]+(\.[\w-]+){2,}/")
 _URL_FORM = "https://host/bucket/prefix"
+# A slip that became a node would fix the store's shape for life.
+_SLIPS = {
+    r"\d+\+\d+$": "is a shape, which follows --code",
+    r".*\.toml$": "looks like a config, which follows --config",
+    r".*(\*|\{.*\})": "has a pattern that the shell has not expanded",
+    r"[^/]+:|localhost/|[\w-]+(\.[\w-]+){2,}/": f"looks like an address. Write it as {_URL_FORM}",
+}
 
 _TOP = """\
 # A coopmsr store. Pass it with --config, or name it in COOPMSR_CONFIG.
@@ -34,9 +40,10 @@ def node_table(node: str, config: str) -> dict[str, str]:
         if not url[2]:
             raise _wrong(f"{node} names no bucket. Write it as {_URL_FORM}")
         return {"endpoint": url[1], "bucket": url[2]} | ({"prefix": url[3]} if url[3] else {})
-    if _LIKE_AN_ADDRESS.match(node) and not os.path.isdir(node.partition("/")[0]):
-        shown = re.sub(r"[^/]*@|\?.*", "", node)
-        raise _wrong(f"write {shown} as {_URL_FORM}, or if it is a folder, put ./ before it")
+    for pattern, slip in _SLIPS.items():
+        if re.match(pattern, node) and not os.path.isdir(node):
+            shown = re.sub(r"[^/]*@|\?.*", "", node)
+            raise _wrong(f"{shown} {slip}. If it is meant as a folder, create it first")
     if not node or printable(node) != node:
         raise _wrong(f"{node!r} cannot be a folder's path in a config")
     return {"path": _as_seen_from(config, os.path.expanduser(node))}

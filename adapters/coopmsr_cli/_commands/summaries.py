@@ -56,7 +56,8 @@ def print_health(report: "CheckReport", advice: str) -> None:
     elif report.health == "unavailable":
         click.echo("Too few nodes answer to tell whether all is there. Bring them back.")
     elif report.health != "healthy":
-        click.echo(f"{'Data is lost' if report.unrecoverable else 'Degraded'}. {advice}")
+        lost = "Data is lost" if report.unrecoverable else "Data may be lost"
+        click.echo(f"{'Degraded' if report.health == 'degraded' else lost}. {advice}")
 
 
 def print_work(report: "RepairReport", seconds: float) -> None:

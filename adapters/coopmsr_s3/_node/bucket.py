@@ -150,10 +150,17 @@ class Bucket(Protocol):
     def delete(self, path: str, watch: Watch) -> None:
         """Free the object's space, or raise Retained. One that is not there is no error."""
 
+    def salt(self) -> str:
+        """What tells it from another with the same location, which a path on another machine has.
+        Every process gets the same.
+        """
+
     def inspect(self) -> Condition: ...
 
-    def mend(self) -> None:
-        """Make it usable after IndexDamaged. It then has no label, and may lack any other name."""
+    def mend(self, vet_label: Callable[[bytes], None]) -> bool:
+        """Make it usable after IndexDamaged. It then has no label, and the result says whether it
+        may lack other names too. `vet_label` sees any label that turns up, and may raise.
+        """
 
     def free_leftovers(self, *, dry_run: bool) -> Leftovers: ...
 

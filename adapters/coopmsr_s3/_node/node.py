@@ -160,10 +160,14 @@ class Node:
     def inspect(self) -> Condition:
         return self._reads.run(self._bucket.inspect, "")
 
-    def mend(self) -> None:
-        self._reads.run(self._bucket.mend, "")
+    def salt(self) -> str:
+        return self._writes.run(self._bucket.salt, "")
+
+    def mend(self, vet_label: Callable[[bytes], None]) -> bool:
+        has_gaps = self._reads.run(lambda: self._bucket.mend(vet_label), "")
         self.label = None
         self.forget_failures()
+        return has_gaps
 
     def free_leftovers(self, *, dry_run: bool) -> Leftovers:
         return self._deletions.run(lambda: self._bucket.free_leftovers(dry_run=dry_run), "")

@@ -11,13 +11,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from coopmsr_s3._catalog.listings import KeyListing, look_up, scan
-from coopmsr_s3._catalog.members.conditions import inspect_nodes, mend_nodes
+from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
-from coopmsr_s3._errors import IndexDamaged
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle
@@ -25,6 +24,7 @@ from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
 from coopmsr_s3._upkeep.copying import Writes, finish_copies, start_copies
 from coopmsr_s3._upkeep.forecast import Forecaster
+from coopmsr_s3._upkeep.mender import Mender
 from coopmsr_s3._upkeep.orphans import count_orphans
 from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
 from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer
@@ -72,22 +72,20 @@ def run_job(
     runner: Runner = run_here,
 ) -> RepairReport:
     """A repair that finds an index damaged only on its way goes round again, to mend it."""
-    job = Job(new_roster(), options, progress)
-    report, tried = job.run(runner), job.were_damaged
-    while options.writes and (damaged := (job.damaged & options.scope) - tried):
-        earlier, job, tried = report, Job(new_roster(), options, progress), tried | damaged
-        report = job.run(runner)
+    mender = Mender()
+    report = Job(new_roster(), options, progress, mender).run(runner)
+    while options.writes and mender.due:
+        earlier, report = report, Job(new_roster(), options, progress, mender).run(runner)
         for count in _WORK.split():
             setattr(report, count, getattr(report, count) + getattr(earlier, count))
     return report
 
 
 class Job:
-    def __init__(self, roster: Roster, options: JobOptions, progress: Progress) -> None:
-        self.were_damaged: set[int] = set()
-        """The nodes whose index it began by mending, or failed to."""
-        self.damaged: set[int] = set()
-        """Those whose index was damaged at its end."""
+    def __init__(
+        self, roster: Roster, options: JobOptions, progress: Progress, mender: Mender
+    ) -> None:
+        self._mender = mender
         self._roster = roster
         self._options = options
         self._scope = options.scope
@@ -105,7 +103,7 @@ class Job:
     def run(self, runner: Runner = run_here) -> RepairReport:
         roster, options = self._roster, self._options
         if options.writes:
-            self.were_damaged = mend_nodes(roster, options.scope)
+            self._mender.mend(roster, options.scope)
         call_roll(roster, mending=True)
         self._were_blank = set(roster.labels.blank)
         if options.writes and roster.labels.store_id:
@@ -123,10 +121,8 @@ class Job:
         if options.writes and roster.labels.are_all_blank and self._tally.has_keys:
             label_nodes(roster, options.scope)
         faults = inspect_nodes(roster)
-        self.damaged = {
-            i for i, why in (faults | roster.down).items() if isinstance(why, IndexDamaged)
-        }
-        report = self._tally.finish(self._full_nodes(), faults)
+        self._mender.note(faults | roster.down, options.scope)
+        report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
         saw_all = not (options.prefix or report.unavailable) and len(roster.dropped) < roster.k
         if options.writes and saw_all:
             unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)

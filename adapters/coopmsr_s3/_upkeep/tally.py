@@ -57,7 +57,12 @@ class Tally:
             state = next(state for state in found.stripes if state.health is health)
             self._count_loss(key, health, _explain(state), state.bad.union(state.unreachable))
 
-    def finish(self, noted_full: Collection[int], faults: dict[int, NodeFailure]) -> RepairReport:
+    def finish(
+        self,
+        noted_full: Collection[int],
+        faults: dict[int, NodeFailure],
+        forgetful: Collection[int],
+    ) -> RepairReport:
         report, roster = self.report, self._roster
         self.failures |= faults
         if roster.labels.are_all_blank:
@@ -68,6 +73,12 @@ class Tally:
             doubt = None
         if doubt:
             roster.log.add(Problem("unavailable", doubt))
+        if may_be_lost := len(forgetful) >= roster.config.write_quorum:
+            text = (
+                f"{name_nodes(forgetful)} have all lost names, so objects may have gone without a "
+                "trace. Compare `coopmsr ls` with your own records"
+            )
+            roster.log.add(Problem("unrecoverable", text, nodes=(*sorted(forgetful),)))
         report.healthy = self._objects[Health.HEALTHY]
         report.degraded = self._objects[Health.DEGRADED]
         report.unavailable = self._objects[Health.UNAVAILABLE]
@@ -75,6 +86,7 @@ class Tally:
         is_short = roster.down or faults or report.unfinished_deletions
         report.health = worst(
             *+self._objects,
+            Health.UNRECOVERABLE if may_be_lost else Health.HEALTHY,
             Health.DEGRADED if is_short else Health.HEALTHY,
             Health.UNAVAILABLE if doubt or len(roster.up) < roster.k else Health.HEALTHY,
         )

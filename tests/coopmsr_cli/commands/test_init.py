@@ -91,7 +91,13 @@ def test_urls_and_folders_mix(run, server, site):
         ("--code 4+2 a b", 2, "needs 6 nodes, and has 2"),
         ("--code 2+0 a b", 2, "m: Input should be greater"),
         ("--code 4,2 a b", 2, "such as 8+4"),
-        ("disk{1..6}", 2, "has not expanded the braces"),
+        ("a", 2, "at least 2 nodes"),
+        ("disk{1..6}", 2, "has not expanded"),
+        ("a disk*/coopmsr", 2, "has not expanded"),
+        ("2+1 a b c", 2, "follows --code"),
+        ("other.toml a b", 2, "follows --config"),
+        ("a nas:data", 2, "looks like an address"),
+        ("/proc/a /proc/b", 1, "cannot be created in /proc"),
         ("a ./a/", 2, "listed twice"),
         ("a a/b", 2, "inside that of node 0"),
         ("a ''", 2, "cannot be a folder's path"),
@@ -100,7 +106,7 @@ def test_urls_and_folders_mix(run, server, site):
         ("a http://me:hunter2@127.0.0.1:1/b", 2, "no user, password or query"),
         ("a me:hunter2@127.0.0.1:1/b", 2, "as https://host/bucket/prefix"),
         ("a s3://bucket/prefix", 2, "as https://host/bucket/prefix"),
-        ("a s3.example.com/bucket", 2, "put ./ before it"),
+        ("a s3.example.com/bucket", 2, "create it first"),
         ("a http://127.0.0.1:1/b/x%20y", 2, "prefix: 'x%20y' may hold only"),
         ("a photos", 1, "holds other files, such as 'cat.jpg'"),
         ("a photos/cat.jpg", 1, "cannot be a folder"),
@@ -125,8 +131,14 @@ def test_it_overwrites_no_config_and_no_store(run):
     os.unlink("store.toml")
     assert "a 2+2 store, not 3+1" in run("init", "--code=3+1", *"abcd", code=2).stderr
     assert "is this store's node 1" in run("init", *"bacd", code=2).stderr
-    run("init", *"abcd")  # So a config that was lost can be written again.
+    words = run("init", *"abce").stderr  # So a config that was lost can be written again.
+    assert "node 3 joined the store that is on nodes 0, 1, 2" in words
     assert run("get", "key", "-").stdout == config
+
+
+def test_a_link_that_leads_nowhere_is_named(run):
+    os.symlink("unmounted/disk", "a")
+    assert "which leads nowhere" in run("init", "a/coopmsr", "b", code=1).stderr
 
 
 def test_a_mount_point_gets_a_warning(run, monkeypatch):

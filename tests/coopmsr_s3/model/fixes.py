@@ -10,7 +10,7 @@ from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._folders import putting, removing
 from coopmsr_s3._format.names import Kind
-from coopmsr_s3._node.folder import salvage
+from coopmsr_s3._node.folder.recovery import salvage
 from coopmsr_s3._objects import uploads as multipart
 from coopmsr_s3._objects import writing
 from coopmsr_s3._objects.source import Source, open_source

@@ -45,11 +45,14 @@ class MemoryBucket:
     def delete(self, path, watch):
         self._objects.pop(path, None)
 
+    def salt(self):
+        return ""
+
     def inspect(self):
         return Condition()
 
-    def mend(self):
-        pass
+    def mend(self, vet_label):
+        return False
 
     def free_leftovers(self, *, dry_run):
         return Leftovers()

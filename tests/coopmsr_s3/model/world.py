@@ -19,8 +19,8 @@ from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
 from coopmsr_s3._node import threads
 from coopmsr_s3._node.bucket import AttemptFailed, Condition, Page, Trouble
-from coopmsr_s3._node.folder import salvage
-from coopmsr_s3._node.folder.records import Record, damaged
+from coopmsr_s3._node.folder.index.records import Record, damaged
+from coopmsr_s3._node.folder.recovery import salvage
 from tests.coopmsr_s3.site import ignore
 
 EPOCH = 1_800_000_000
@@ -284,15 +284,18 @@ class FailingBucket:
         self.world.note_change(path)
         _fail_if(loses_answer)
 
+    def salt(self):
+        return self.inner.salt()
+
     def inspect(self):
         _fail_if(self.is_cut_off)
         return Condition(fault=damaged() if self.is_damaged else None)
 
-    def mend(self):
+    def mend(self, vet_label):
         if self.world.process.is_dead:
             raise Died
-        self.inner.mend()
         self.is_damaged = False
+        return self.inner.mend(vet_label)
 
     def free_leftovers(self, *, dry_run):
         return self.inner.free_leftovers(dry_run=dry_run)

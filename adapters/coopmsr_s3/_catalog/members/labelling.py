@@ -27,9 +27,7 @@ def label_nodes(
     behind.intersection_update(roster.up, roster.up if among is None else among)
     if not behind:
         return
-    # Derived, not random, so that writers who race to start one store agree.
-    locations = "\n".join(node.location for node in roster.config.node)
-    store = labels.store_id or checksum(locations.encode())
+    store = labels.store_id or _new_store_id(roster, behind)
     replacements = set(labels.blank) if labels.store_id and m >= k else set()
     upgraded = number >= 3 and (
         labels.allow_flat_names if labels.found else any(roster.on_each(_may_be_older).values())
@@ -60,6 +58,13 @@ def label_nodes(
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:
     roster.try_each(lambda node: node.delete(REFILL_NOTE), refilling(roster).intersection(complete))
+
+
+def _new_store_id(roster: Roster, among: Iterable[int]) -> str:
+    """Derived, not random, so that writers who race to start one store agree."""
+    salts = (salt for _, salt in sorted(roster.on_each(Node.salt, among).items()) if salt)
+    locations = "\n".join(node.location for node in roster.config.node)
+    return checksum((locations + next(salts, "")).encode())
 
 
 def _may_be_older(node: Node) -> bool:

@@ -55,6 +55,10 @@ class Labels:
         faults = {index: self._fault(index, label, store) for index, label in self.found.items()}
         return {index: fault for index, fault in faults.items() if fault}
 
+    def fault_of(self, index: int, label: Label) -> str | None:
+        """Of one that has turned up since."""
+        return self._fault(index, label, self.store_id or label.store)
+
     def admits(self, index: int, label: Label) -> bool:
         """Whether a node that comes back with this label may take part as it is."""
         return not (self._fault(index, label, self.store_id) or self.is_behind(label, self.format))

@@ -4,9 +4,10 @@ from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import accept, call_roll
-from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.roster import Roster, name_nodes
 from coopmsr_s3._errors import NoSuchBucket
 from coopmsr_s3._node.node import Node
+from coopmsr_s3._reports import Problem
 
 
 def start_store(roster: Roster) -> list[int]:
@@ -19,9 +20,14 @@ def start_store(roster: Roster) -> list[int]:
         roster.on_each(Node.create_bucket, [index])
     call_roll(roster)
     roster.require(everyone, "init")
+    members, joining = set(roster.labels.found), set(roster.labels.blank)
     label_nodes(roster)
+    for index, fault in inspect_nodes(roster).items():
+        roster.mark_down(index, fault)
     roster.require(everyone, "init")
-    inspect_nodes(roster)
+    if members and joining:
+        text = f"{name_nodes(joining)} joined the store that is on {name_nodes(members)}"
+        roster.log.add(Problem("warning", f"{text}. Run `coopmsr repair` to fill what was empty"))
     return missing
 
 

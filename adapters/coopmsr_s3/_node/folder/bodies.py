@@ -12,12 +12,13 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
+from typing import NamedTuple
 
 from coopmsr_s3._errors import IndexDamaged
-from coopmsr_s3._node.bucket import Span
+from coopmsr_s3._node.bucket import Span, raise_if_ours
 from coopmsr_s3._node.folder import files
+from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import Record
 from coopmsr_s3._node.folder.watchdog import beat
 
 _PIECE = 1 << 20
@@ -30,6 +31,11 @@ _NAME = re.compile(r"[0-9a-f]{24}")
 
 def new_name() -> str:
     return secrets.token_hex(12)
+
+
+class Claim(NamedTuple):
+    record: Record | None
+    """None unless the file is whole."""
 
 
 class Bodies:
@@ -71,9 +77,13 @@ class Bodies:
             os.unlink(self.path(name))
 
     def size_of(self, record: Record) -> int | None:
-        """Of the body that its file really has, if there is a file."""
-        size = files.size_of(self.path(record.file))
-        return size and max(0, size - len(_trailer(record)))
+        """Of the body that its file really has, if there is a file. An error is no proof of loss,
+        and is left for a read to meet.
+        """
+        with _unless_unreadable():
+            size = files.size_of(self.path(record.file))
+            return size and max(0, size - len(_trailer(record)))
+        return record.size
 
     def open(self, record: Record, span: Span | None) -> "BodyReader":
         return BodyReader(self.path(record.file), len(_trailer(record)), span)
@@ -81,26 +91,35 @@ class Bodies:
     def names(self) -> Iterator[list[str]]:
         """Of all files, some at a time."""
         for start in sorted(os.listdir(self._top)) if os.path.isdir(self._top) else ():
-            with suppress(NotADirectoryError), os.scandir(os.path.join(self._top, start)) as found:
+            with _unless_unreadable(), os.scandir(os.path.join(self._top, start)) as found:
                 names = (e.name for e in found if _NAME.fullmatch(e.name) and e.name[:2] == start)
                 while some := list(islice(names, _NAMES_AT_ONCE)):
                     yield some
             beat()
 
     @contextmanager
-    def claimed(self, name: str) -> Iterator[int | None]:
-        """Yield its descriptor, unless it has gone or is still being written."""
+    def claimed(self, name: str) -> Iterator[Claim | None]:
+        """None if the file has gone, cannot be read, or is still being written."""
         with ExitStack() as stack:
-            file = None
-            with suppress(FileNotFoundError):
+            claim = None
+            with _unless_unreadable():
                 file = stack.enter_context(files.opened(self.path(name)))
-            is_ours = file is not None and files.try_to_lock(file) and os.fstat(file).st_nlink
-            yield file if is_ours else None
+                if files.try_to_lock(file) and os.fstat(file).st_nlink:
+                    claim = Claim(_record_in(file, name))
+            yield claim
         beat()
 
 
-def record_in(file: int, name: str) -> Record | None:
-    """None unless the file is whole."""
+@contextmanager
+def _unless_unreadable() -> Iterator[None]:
+    """One bad file must not take its whole node out."""
+    try:
+        yield
+    except OSError as error:
+        raise_if_ours(error)
+
+
+def _record_in(file: int, name: str) -> Record | None:
     size = os.fstat(file).st_size
     tail = os.pread(file, _LONGEST_TRAILER, max(0, size - _LONGEST_TRAILER))
     try:

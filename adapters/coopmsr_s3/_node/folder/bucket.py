@@ -14,6 +14,7 @@ from typing import TypeVar
 import xxhash
 
 from coopmsr_s3._errors import Absent, ConfigError, Damaged, NodeFull, NodeRefused
+from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.bucket import (
     FULL_PAGE,
     Body,
@@ -25,23 +26,21 @@ from coopmsr_s3._node.bucket import (
     Span,
     Watch,
 )
-from coopmsr_s3._node.folder import faults, tables
+from coopmsr_s3._node.folder import faults
 from coopmsr_s3._node.folder.bodies import Bodies, BodyReader, new_name
 from coopmsr_s3._node.folder.devices import devices_of
-from coopmsr_s3._node.folder.index import Change, Index
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.access import Change, Index
+from coopmsr_s3._node.folder.index.records import Record, damaged
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.leftovers import free_leftovers
-from coopmsr_s3._node.folder.mending import mend
-from coopmsr_s3._node.folder.records import Record, damaged
+from coopmsr_s3._node.folder.recovery.leftovers import free_leftovers
+from coopmsr_s3._node.folder.recovery.mending import mend
+from coopmsr_s3._node.folder.room import KEPT_BACK, KEPT_FROM_ALL, has_room
 from coopmsr_s3._node.folder.watchdog import Watchdog, beat
 
 R = TypeVar("R")
 
 LARGEST_IN_INDEX = 32 << 10
-KEPT_BACK = 32 << 20
-"""Room that only empty objects may use, as tombstones and gc's marks are."""
-_KEPT_FROM_ALL = 4 << 20
-_INODES_KEPT_BACK = 16
 _CLOSING_SECONDS = 0.5
 
 
@@ -117,6 +116,13 @@ class FolderBucket:
 
         self._on_disk(delete)
 
+    def salt(self) -> str:
+        def read() -> str:
+            self._index.prepare()
+            return self._layout.read_salt()
+
+        return self._on_disk(read)
+
     def inspect(self) -> Condition:
         def inspect() -> Condition:
             folder, fault = self._layout.folder, None
@@ -129,9 +135,10 @@ class FolderBucket:
 
         return self._on_disk(inspect)
 
-    def mend(self) -> None:
+    def mend(self, vet_label: Callable[[bytes], None]) -> bool:
+        parts = self._layout, self._bodies, self._index.is_damaged
         try:
-            self._on_disk(partial(mend, self._layout, self._bodies, self._index.is_damaged))
+            return self._on_disk(partial(mend, *parts, vet_label))
         except NodeFull:
             raise NodeRefused(
                 "has a damaged index, and no room for a new one. Give it room or empty its folder, "
@@ -153,17 +160,18 @@ class FolderBucket:
             raise faults.explain(error) from None
 
     def _write_small(self, record: Record, content: bytes) -> None:
-        self._require_room(record.size)
+        is_data = content and record.path != LABEL  # gc needs every node's label.
+        self._require_room(record.size + (KEPT_BACK if is_data else KEPT_FROM_ALL))
         self._commit(Change(record.path, record, content))
 
     def _write_file(
         self, record: Record, content: memoryview, advance: Callable[[int], None]
     ) -> None:
-        self._require_room(record.size)
+        self._require_room(record.size + KEPT_BACK, for_a_file=True)
         self._index.prepare()
         with self._bodies.written(record, content, advance) as require_body:
             try:
-                self._require_room(0, KEPT_BACK)  # Other writers counted on the same room.
+                self._require_room(KEPT_BACK)  # Other writers counted on the same room.
             except NodeFull:
                 self._bodies.discard(record.file)
                 raise
@@ -175,18 +183,8 @@ class FolderBucket:
         if change.replaced and change.replaced.file:
             self._bodies.discard(change.replaced.file)
 
-    def _require_room(self, size: int, kept: int = _KEPT_FROM_ALL) -> None:
-        try:
-            disk = os.statvfs(self._layout.folder)
-        except FileNotFoundError:
-            raise faults.missing() from None
-        if disk.f_flag & os.ST_RDONLY:
-            raise faults.read_only()
-        needed = size + KEPT_BACK if size else kept
-        lacks_inodes = size > LARGEST_IN_INDEX and disk.f_favail < min(
-            disk.f_files, _INODES_KEPT_BACK
-        )
-        if lacks_inodes or (disk.f_blocks and disk.f_bavail * disk.f_frsize < needed):
+    def _require_room(self, size: int, *, for_a_file: bool = False) -> None:
+        if not has_room(self._layout.folder, size, for_a_file=for_a_file):
             raise faults.full()
 
     def _find(self, path: str) -> Record | None:

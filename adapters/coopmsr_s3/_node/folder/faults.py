@@ -34,10 +34,8 @@ def explain(error: OSError) -> AttemptFailed | NodeRefused:
         case errno.EROFS:
             return read_only()
         case errno.EACCES | errno.EPERM:
-            cause = f"cannot be used by this user: {error.strerror}. Check the folder's owner"
-            return AttemptFailed(Trouble.REFUSED, cause)
-        case errno.ENOTDIR | errno.ELOOP | errno.ENAMETOOLONG:
-            return NodeRefused(f"cannot be a folder: {error.strerror}. Check its path")
+            advice = "Give the folder to the store's user, with `chown -R`"
+            return AttemptFailed(Trouble.REFUSED, f"cannot be used: {error.strerror}. {advice}")
         case errno.ENOENT:
             return AttemptFailed(Trouble.BROKEN, "had its files taken away while it was at work")
     cause = f"has a failing disk: {error.strerror}. Check the kernel's log"

@@ -14,6 +14,8 @@ def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
             _inherit_owner(path, descriptor)
         yield descriptor
     finally:
+        with suppress(OSError):  # A forked child would keep the lock.
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
         os.close(descriptor)
 
 

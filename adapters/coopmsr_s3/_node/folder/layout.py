@@ -1,11 +1,15 @@
 """Where a folder keeps what, and whether it is a node at all."""
 
+import errno
 import fcntl
 import os
 import re
+import secrets
+from contextlib import suppress
 
 from coopmsr_s3._errors import NodeRefused
-from coopmsr_s3._node.folder import faults, files, tables
+from coopmsr_s3._node.folder import faults, files
+from coopmsr_s3._node.folder.index import tables
 
 FORMAT = 1
 _HOME = f"format-{FORMAT}"
@@ -22,6 +26,7 @@ class Layout:
         self.bodies = os.path.join(self.home, "bodies")
         self.index = os.path.join(self.home, "index.sqlite")
         self.journal = self.index + "-journal"
+        self.salt = os.path.join(self.home, "salt")
         self.damage_note = os.path.join(self.home, "damaged")
         self.new_index = self.index + _UNFINISHED
         self.damaged_index = self.index + ".damaged"
@@ -32,6 +37,10 @@ class Layout:
             names = set(os.listdir(self.folder)) - {_HOME + _UNFINISHED, _OF_THE_FILE_SYSTEM}
         except FileNotFoundError:
             raise faults.missing() from None
+        except OSError as error:
+            if error.errno in (errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
+                raise NodeRefused(f"cannot be a folder: {error.strerror}. Check its path") from None
+            raise
         for name in names:
             if (home := re.fullmatch(r"format-([0-9]{1,9})", name)) and int(home[1]) > FORMAT:
                 raise NodeRefused(f"is a folder of format {home[1]}. Upgrade coopmsr")
@@ -45,8 +54,22 @@ class Layout:
         absent = [self.folder]
         while not os.path.lexists(parent := os.path.dirname(absent[-1])):
             absent.append(parent)
-        for path in reversed(absent):
-            files.make_folder(path)
+        for link in (self.folder, parent):
+            if os.path.islink(link) and not os.path.exists(link):
+                raise NodeRefused(f"is behind the link {link}, which leads nowhere. Mount its disk")
+        try:
+            for path in reversed(absent):
+                files.make_folder(path)
+        except (FileNotFoundError, PermissionError) as error:
+            raise NodeRefused(
+                f"cannot be created in {parent}: {error.strerror}. Create it yourself, and give it "
+                "to the store's user"
+            ) from None
+
+    def read_salt(self) -> str:
+        with suppress(FileNotFoundError), files.opened(self.salt) as file:
+            return os.read(file, 64).hex()
+        return ""
 
     def create_home(self) -> None:
         """It takes over what a crash left of an earlier attempt."""
@@ -58,6 +81,10 @@ class Layout:
                 index = self.index.replace(self.home, draft, 1)
                 tables.create(index).close()
                 files.sync(index)
+                salt = self.salt.replace(self.home, draft, 1)
+                with files.opened(salt, os.O_WRONLY | os.O_CREAT) as file:
+                    os.write(file, secrets.token_bytes(16))
+                    os.fsync(file)
                 files.sync(draft)
                 os.rename(draft, self.home)
                 os.fsync(folder)

@@ -1,6 +1,6 @@
 """A node's bucket on an S3 server."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from coopmsr_s3._config import BucketTable
@@ -93,13 +93,16 @@ class S3Bucket:
     def delete(self, path: str, watch: Watch) -> None:
         self._deleter.delete(path, watch)
 
+    def salt(self) -> str:
+        return ""
+
     # A server looks after its own disks.
 
     def inspect(self) -> Condition:
         return Condition()
 
-    def mend(self) -> None:
-        pass
+    def mend(self, vet_label: Callable[[bytes], None]) -> bool:
+        return False
 
     def free_leftovers(self, *, dry_run: bool) -> Leftovers:
         return Leftovers()

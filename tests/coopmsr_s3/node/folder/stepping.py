@@ -66,10 +66,10 @@ def _request(bucket, name, *arguments):
             assert read_up_to(found.readinto, 1 << 30) == body(arguments[1])
     elif name == "delete":
         bucket.delete(arguments[0], watch)
-    elif name == "free_leftovers":
-        bucket.free_leftovers(dry_run=False)
+    elif name == "mend":
+        bucket.mend(watch)
     else:
-        getattr(bucket, name)()
+        bucket.create()
 
 
 def _obey(log, folder, request, first, last, fault):

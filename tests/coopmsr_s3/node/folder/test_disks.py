@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from coopmsr_s3 import UnavailableError
-from coopmsr_s3._node.folder.bucket import KEPT_BACK
+from coopmsr_s3._node.folder.room import KEPT_BACK
+from tests.coopmsr_s3.node.folder.support import overwrite
 from tests.coopmsr_s3.site import FolderSite, content
 
 _ALONE = ["unshare", "--map-root-user", "--mount"]
@@ -71,9 +72,12 @@ def test_a_store_that_has_filled_itself_can_delete(tmp_path):
             assert len(keys) * size / 2 > 0.7 * ROOM
             site.reopen()
             assert site.get(keys[0]) == content(size)
+            overwrite(site.layout(0).index, 0, b"damage")  # The new index takes up room too.
+            assert site.store.repair().nodes[0].state == "ok"
             for key in keys:
                 assert not site.store.rm(key).degraded
             assert site.store.gc(keep_replaced=0).bytes_deleted > len(keys) * size
+            assert not os.path.exists(site.layout(0).damaged_index)
         assert not site.put("again", content(2 << 20)).degraded
 
 

@@ -19,9 +19,10 @@ import pytest
 from coopmsr import Code
 from coopmsr_s3 import ConfigError, UnavailableError
 from coopmsr_s3._node.bucket import AttemptFailed
-from coopmsr_s3._node.folder import bodies, bucket, devices, files, tables
+from coopmsr_s3._node.folder import bodies, bucket, devices, files
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import Record
 from tests.coopmsr_s3.node.folder.support import body_files, contents, read
 from tests.coopmsr_s3.site import FolderSite, content, ignore, paths
 
@@ -89,6 +90,25 @@ def test_a_folder_that_is_not_ours_is_left_alone(site, name, complaint):
     assert {path: path.stat().st_mtime_ns for path in site.folder(1).rglob("*")} == before
 
 
+def test_a_store_that_was_started_at_the_same_paths_is_another(site):
+    site.folder(1).rename(earlier := site.root / "earlier")
+    site.empty(0, 2, 3)
+    site.store.init()
+    site.put("file", b"of the new store")
+    site.empty(1)
+    earlier.rename(site.folder(1))
+    with pytest.raises(ConfigError, match=r"node 1 \S+ belongs to another store"):
+        site.open().repair()
+
+
+def test_a_lock_does_not_pass_to_a_child(tmp_path):
+    with files.opened(str(tmp_path)) as folder:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[folder])
+    with child, files.opened(str(tmp_path)) as folder:
+        assert files.try_to_lock(folder)
+
+
 def test_two_paths_to_one_folder_are_refused(new_site):
     site = new_site(k=2, m=2)
     site.folder(1).rmdir()
@@ -118,7 +138,7 @@ def test_the_golden_folder_opens_and_takes_writes(tmp_path, open_folder):
     node.write("new", b"new", ignore)
     assert contents(node) == held | {"new": b"new"}
     os.unlink(Layout(str(tmp_path / "node")).index)
-    node.mend()
+    node.mend(ignore)
     assert contents(node) == {"shards/large": held["shards/large"]}
 
 

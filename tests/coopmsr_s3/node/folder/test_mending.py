@@ -9,13 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from coopmsr_s3 import UnavailableError
+from coopmsr_s3 import ConfigError, UnavailableError
 from coopmsr_s3._errors import IndexDamaged
 from coopmsr_s3._format.ids import Version
 from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._node.folder.bucket import FolderBucket
+from coopmsr_s3._node.folder.index.tables import PAGE_SIZE
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.tables import PAGE_SIZE
+from coopmsr_s3._node.folder.recovery import leftovers
 from tests.coopmsr_s3.node.folder.support import body_files, contents, overwrite
 from tests.coopmsr_s3.site import content, ignore, paths
 
@@ -64,7 +65,7 @@ def damage(site, how, *nodes):
 
 
 @pytest.mark.parametrize("how", DAMAGE)
-def test_it_is_named_and_mended(site, how):
+def test_it_is_named_and_mended(site, how, monkeypatch):
     before = site.snapshot()
     damage(site, how, 1)
     assert {key: site.get(key) for key in OBJECTS} == OBJECTS
@@ -81,6 +82,9 @@ def test_it_is_named_and_mended(site, how):
     assert report.bytes_written < len(OBJECTS["large"]) // 2  # Its large shard was kept.
     assert site.snapshot() == before
     assert not site.put("tiny", b"y").degraded
+    site.store.gc()
+    assert os.path.exists(site.layout(1).damaged_index) == (how != "deleted")
+    monkeypatch.setattr(leftovers, "_DAMAGED_INDEX_SECONDS", 0)
     site.store.gc()
     assert not os.path.exists(site.layout(1).damaged_index)
 
@@ -101,6 +105,53 @@ def test_a_store_outlives_the_first_page_of_every_index(site):
         site.get("tiny")
     assert site.store.repair().health == "healthy"
     assert {key: site.get(key) for key in OBJECTS} == OBJECTS
+
+
+def test_names_that_every_node_has_lost_are_no_success(site):
+    damage(site, "names", *range(site.n))
+    report = site.store.repair()
+    assert report.health == "unrecoverable"
+    assert any("may have gone without a trace" in p.message for p in report.problems)
+
+
+@pytest.mark.parametrize("how", ["noted", "header"])
+def test_another_stores_folder_is_not_taken_over(site, new_site, how):
+    other = new_site(k=2, m=2)
+    other.put("theirs", b"data")
+    before = other.snapshot()
+    if how == "noted":
+        Path(other.layout(1).damage_note).touch()
+    else:
+        damage(other, how, 1)
+    config = site.config()
+    config["node"][1] = other.table(1, None)
+    try:
+        words = " ".join(problem.message for problem in site.open(config).repair().problems)
+    except ConfigError as error:
+        words = str(error)
+    assert "belongs to another store" in words
+    assert other.store.repair().health == "healthy" and other.snapshot() == before
+
+
+def test_no_label_is_dropped_that_could_not_be_written_again(site):
+    for node in (2, 3):
+        shutil.rmtree(site.folder(node))
+    Path(site.layout(1).damage_note).touch()
+    site.store.repair()
+    assert site.listing() == sorted(OBJECTS)
+
+
+def test_one_file_that_cannot_be_read_does_not_take_its_node_out(site):
+    before = site.snapshot()
+    for is_damaged in (False, True):
+        (file,) = [path for path in body_files(site.folder(1)) if not path.is_symlink()]
+        file.unlink()
+        file.symlink_to(file)  # Every call on it fails, as on a bad inode.
+        if is_damaged:
+            damage(site, "deleted", 1)
+        report = site.store.repair(deep=True)
+        assert (report.health, site.store.gc().problems) == ("healthy", [])
+        assert site.snapshot() == before
 
 
 def test_a_file_that_is_gone_or_short_needs_no_deep_repair(site):
@@ -150,7 +201,7 @@ def test_a_bad_page_costs_little_and_uncovers_no_old_version(many):
         with spoilt_copy(folder, zero_page(page)) as bucket:
             with suppress(IndexDamaged):
                 contents(bucket)
-            bucket.mend()
+            bucket.mend(ignore)
             found = contents(bucket)
         assert found.items() <= held.items()
         old = [path for path in found if "1.manifest" in path]

@@ -119,6 +119,9 @@ def test_kill_at_each_step(run, new_folder, change):
     held, request = CHANGES[change]
     states, outcomes, leftovers, step = [held, after(held, request)], [], 0, 0
     while run(folder := new_folder(held), request, KILL, step).answer is None:
+        if held:  # Whoever undoes the crash leaves the journal its room.
+            assert run(folder, ("read", "shards/empty", 0)).answer == "done"
+            assert os.path.getsize(Layout(str(folder)).journal) == 2 << 20
         found, freed = require_sound(folder, states)
         outcomes.append(states.index(found))
         leftovers, step = leftovers + freed, step + 1
@@ -174,9 +177,6 @@ def test_kill_at_each_step_of_mending(run, new_folder):
         folder = damaged()
         assert run(folder, ["mend"], KILL, step).answer is None
         with closing(FolderBucket(str(folder), 120)) as bucket:
-            bucket.mend()
+            bucket.mend(ignore)
         require_sound(folder, [HELD])
-        assert {path.name for path in folder.glob("*/index*")} == {
-            "index.sqlite",
-            "index.sqlite-journal",
-        }
+        assert not os.path.exists(Layout(str(folder)).new_index)

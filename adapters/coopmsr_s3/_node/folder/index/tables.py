@@ -12,7 +12,7 @@ from sqlite3 import Connection
 from urllib.parse import quote
 
 from coopmsr_s3._node.folder import files
-from coopmsr_s3._node.folder.records import Record, damaged
+from coopmsr_s3._node.folder.index.records import Record, damaged
 
 PAGE_SIZE = 4096
 END = "\U0010ffff"
@@ -51,14 +51,20 @@ def create(path: str) -> Connection:
 def configure(database: Connection) -> None:
     """A write-ahead log would be quicker, but SQLite maps its index into memory. A disk that
     failed would then kill the process, with SIGBUS.
+
+    The first read undoes what a crash left half done. Only in exclusive mode does it then keep the
+    journal, and with that its room. The last read leaves that mode.
     """
     database.executescript("""
+        PRAGMA locking_mode = EXCLUSIVE;
         PRAGMA journal_mode = PERSIST;
         PRAGMA synchronous = FULL;
         PRAGMA mmap_size = 0;
         PRAGMA cell_size_check = ON;
         PRAGMA secure_delete = OFF;
         PRAGMA temp_store = MEMORY;
+        PRAGMA locking_mode = NORMAL;
+        SELECT 1 FROM sqlite_master;
     """)
 
 

@@ -12,11 +12,12 @@ from sqlite3 import Connection
 from typing import NamedTuple, TypeVar
 
 from coopmsr_s3._errors import IndexDamaged
-from coopmsr_s3._node.folder import files, tables, turns
-from coopmsr_s3._node.folder.diagnosis import SQLITE_ERRORS, diagnose, is_full
+from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.faults import os_error
+from coopmsr_s3._node.folder.index import tables, turns
+from coopmsr_s3._node.folder.index.diagnosis import SQLITE_ERRORS, diagnose, is_full
+from coopmsr_s3._node.folder.index.records import Record, damaged
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import Record, damaged
 
 R = TypeVar("R")
 
@@ -171,7 +172,7 @@ class Index:
             database = tables.connect(layout.index)
             stack.callback(database.close)
             self._open = _Open(database, home, os.fstat(file), stack.pop_all())
-        # This first undoes what a crash left half done, which may include the header.
+        # A crash may have torn the header, so that is judged after the journal is played back.
         try:
             tables.configure(database)
         finally:

@@ -6,8 +6,8 @@ import sqlite3
 import tempfile
 
 from coopmsr_s3._node.folder.faults import os_error
+from coopmsr_s3._node.folder.index.records import damaged
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import damaged
 
 SQLITE_ERRORS = (sqlite3.DatabaseError, UnicodeDecodeError)
 """The second is of a message that quotes damaged text."""

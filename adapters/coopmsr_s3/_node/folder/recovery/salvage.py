@@ -9,10 +9,11 @@ from typing import NamedTuple, TypeVar
 
 from coopmsr_s3._errors import IndexDamaged
 from coopmsr_s3._format.names import LABEL, MANIFESTS, UPLOADS, parse_name
-from coopmsr_s3._node.folder import files, tables
-from coopmsr_s3._node.folder.diagnosis import SQLITE_ERRORS, is_damage
+from coopmsr_s3._node.folder import files
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.diagnosis import SQLITE_ERRORS, is_damage
+from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import Record
 from coopmsr_s3._node.folder.watchdog import beat
 
 R = TypeVar("R")
@@ -55,11 +56,13 @@ def safe_to_keep(found: Iterable[Saved | None]) -> Iterator[Saved]:
 
 def read_damaged(layout: Layout) -> Iterator[Saved | None]:
     """The new index must have been begun."""
-    if (files.size_of(layout.index) or 0) > tables.PAGE_SIZE:
-        with closing(_open(layout)) as old:
-            for record in _records(old):
-                content = _attempt(tables.content_of, old, record) if record else None
-                yield Saved(record, content) if record and content is not None else None
+    if (files.size_of(layout.index) or 0) <= tables.PAGE_SIZE:
+        yield None
+        return
+    with closing(_open(layout)) as old:
+        for record in _records(old):
+            content = _attempt(tables.content_of, old, record) if record else None
+            yield Saved(record, content) if record and content is not None else None
 
 
 def _subject(path: str) -> tuple[str | None, str] | None:

@@ -1,15 +1,20 @@
 """Frees what a crash or a mended index has left in a folder."""
 
 import os
+import time
 from functools import partial
 from sqlite3 import Connection
 
 from coopmsr_s3._node.bucket import Leftovers
-from coopmsr_s3._node.folder import files, tables
-from coopmsr_s3._node.folder.bodies import Bodies, record_in
-from coopmsr_s3._node.folder.index import Index
+from coopmsr_s3._node.folder import files
+from coopmsr_s3._node.folder.bodies import Bodies
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.access import Index
+from coopmsr_s3._node.folder.index.records import Record, damaged
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.records import damaged
+from coopmsr_s3._node.folder.room import KEPT_BACK, has_room
+
+_DAMAGED_INDEX_SECONDS = 30 * 86400
 
 
 def free_leftovers(layout: Layout, index: Index, bodies: Bodies, *, dry_run: bool) -> Leftovers:
@@ -26,17 +31,22 @@ def free_leftovers(layout: Layout, index: Index, bodies: Bodies, *, dry_run: boo
 
     for names in bodies.names():
         for name in index.read(partial(tables.unknown_files, names=names)) or ():
-            with bodies.claimed(name) as file:
-                if file is not None and _is_unnamed(index, file, name):
+            with bodies.claimed(name) as claim:
+                if claim and _is_unnamed(index, name, claim.record):
                     free(bodies.path(name))
-    if os.path.exists(layout.damaged_index):
+    if os.path.exists(layout.damaged_index) and not _is_worth_keeping(layout):
         free(layout.damaged_index)
     return Leftovers(len(sizes), sum(sizes))
 
 
-def _is_unnamed(index: Index, file: int, name: str) -> bool:
+def _is_worth_keeping(layout: Layout) -> bool:
+    """If many nodes were mended at once, a damaged index may have the last copy of a name."""
+    age = time.time() - os.stat(layout.damaged_index).st_ctime
+    return age < _DAMAGED_INDEX_SECONDS and has_room(layout.folder, 2 * KEPT_BACK)
+
+
+def _is_unnamed(index: Index, name: str, own: Record | None) -> bool:
     """Asked once its writer has ended. Both tables must agree, since one may be damaged."""
-    own = record_in(file, name)
 
     def ask(database: Connection) -> bool:
         listed = own and tables.find(database, own.path)

@@ -7,33 +7,46 @@ import fcntl
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from itertools import chain
 from sqlite3 import Connection
 
 from coopmsr_s3._errors import NodeRefused
-from coopmsr_s3._node.folder import files, tables
-from coopmsr_s3._node.folder.bodies import Bodies, record_in
-from coopmsr_s3._node.folder.diagnosis import SQLITE_ERRORS, diagnose
+from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._node.folder import files
+from coopmsr_s3._node.folder.bodies import Bodies
+from coopmsr_s3._node.folder.index import tables
+from coopmsr_s3._node.folder.index.diagnosis import SQLITE_ERRORS, diagnose
 from coopmsr_s3._node.folder.layout import Layout
-from coopmsr_s3._node.folder.salvage import Saved, can_be_outdated, read_damaged, safe_to_keep
+from coopmsr_s3._node.folder.recovery.salvage import (
+    Saved,
+    can_be_outdated,
+    read_damaged,
+    safe_to_keep,
+)
 from coopmsr_s3._node.folder.watchdog import beat
 
 _ROWS_BETWEEN_SYNCS = 1024
 
 
-def mend(layout: Layout, bodies: Bodies, is_damaged: Callable[[], bool]) -> None:
-    """A crash at any point leaves it damaged, or mended."""
+def mend(
+    layout: Layout,
+    bodies: Bodies,
+    is_damaged: Callable[[], bool],
+    vet_label: Callable[[bytes], None],
+) -> bool:
+    """Return whether any name may be lost. A crash at any point leaves it damaged, or mended."""
     with files.opened(layout.folder) as folder:
         if not files.try_to_lock(folder):
             raise NodeRefused("is having its index mended by another repair. Try again later")
         if not is_damaged():
-            return
+            return False
         with files.opened(layout.home) as home:
             fcntl.flock(home, fcntl.LOCK_EX)
             with files.opened(layout.damage_note, os.O_WRONLY | os.O_CREAT):
                 os.fsync(home)
             fcntl.flock(home, fcntl.LOCK_UN)
             try:
-                _build(layout, bodies)
+                has_gaps = _build(layout, bodies, vet_label)
             except BaseException:
                 with suppress(OSError):
                     files.remove(layout.new_index)
@@ -41,6 +54,7 @@ def mend(layout: Layout, bodies: Bodies, is_damaged: Callable[[], bool]) -> None
             fcntl.flock(home, fcntl.LOCK_EX)
             beat()
             _swap(layout, home)
+    return has_gaps
 
 
 def _swap(layout: Layout, home: int) -> None:
@@ -55,11 +69,22 @@ def _swap(layout: Layout, home: int) -> None:
     os.fsync(home)
 
 
-def _build(layout: Layout, bodies: Bodies) -> None:
+def _build(layout: Layout, bodies: Bodies, vet_label: Callable[[bytes], None]) -> bool:
+    has_gaps = False
+
+    def from_index() -> Iterator[Saved | None]:
+        nonlocal has_gaps
+        for saved in read_damaged(layout):
+            has_gaps |= not saved
+            if saved and saved.record.path == LABEL:
+                vet_label(saved.content)
+            yield saved
+
     try:
         with closing(tables.create(layout.new_index)) as new:
             new.execute("BEGIN")
-            for count, (record, content) in enumerate(_salvage(layout, bodies, new), 1):
+            found = chain(safe_to_keep(from_index()), _from_files(bodies, new))
+            for count, (record, content) in enumerate(found, 1):
                 if not tables.find(new, record.path):
                     tables.add(new, record, content)
                 if not count % _ROWS_BETWEEN_SYNCS:  # One long sync would look like a hang.
@@ -69,13 +94,12 @@ def _build(layout: Layout, bodies: Bodies) -> None:
     except SQLITE_ERRORS as error:
         raise diagnose(error, layout) from None
     files.sync(layout.new_index)
+    return has_gaps
 
 
-def _salvage(layout: Layout, bodies: Bodies, new: Connection) -> Iterator[Saved]:
-    yield from safe_to_keep(read_damaged(layout))
+def _from_files(bodies: Bodies, new: Connection) -> Iterator[Saved]:
     for names in bodies.names():
         for name in tables.unknown_files(new, names):
-            with bodies.claimed(name) as file:
-                record = None if file is None else record_in(file, name)
-            if record and not can_be_outdated(record.path):
-                yield Saved(record)
+            with bodies.claimed(name) as claim:
+                if claim and claim.record and not can_be_outdated(claim.record.path):
+                    yield Saved(claim.record)

@@ -1,0 +1,1 @@
+"""A folder's names and small bodies, in SQLite."""

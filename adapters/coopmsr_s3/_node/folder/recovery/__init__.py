@@ -1,0 +1,1 @@
+"""What `repair` and `gc` do in a folder, after damage or a crash."""
