@@ -13,7 +13,7 @@ demo: $(VENV)/.demo
 test: setup
 	$(BIN)/python -m compileall -q --invalidation-mode checked-hash plugin adapters
 	$(BIN)/python -m coopmsr_cli._demo.programs
-	$(BIN)/python -m pytest -n 3 --dist loadfile
+	$(BIN)/python -m pytest -n 4 --dist loadfile --no-loadscope-reorder
 
 certify: setup
 	$(BIN)/python -m pytest -m certify -n auto

@@ -1,4 +1,8 @@
 import gc
+import os
+
+# What waits goes first, and what is short last. A package stays together, to start servers once.
+_ORDER = {"coopmsr_swift": -2, "coopmsr_cli": -1, "coopmsr": 1, "conformance": 2}
 
 
 def pytest_addoption(parser):
@@ -9,6 +13,20 @@ def pytest_addoption(parser):
         help="run tests/conformance on this pyeclib driver alone: an ec_type such as "
         "liberasurecode_rs_vand, or a class such as package.module.Driver",
     )
+
+
+def pytest_configure(config):
+    """If workers outnumber cores, each keeps to one. Its threads and servers mostly wake each
+    other, which costs more across cores.
+    """
+    if (worker := getattr(config, "workerinput", None)) and hasattr(os, "sched_getaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if worker["workercount"] >= 2 * len(cores):
+            os.sched_setaffinity(0, [cores[int(worker["workerid"][2:]) % len(cores)]])
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: _ORDER.get(item.nodeid.partition("/")[2].partition("/")[0], 0))
 
 
 def pytest_collection_finish():

@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import pytest
@@ -16,6 +17,20 @@ from tests.coopmsr_s3.site import FolderSite, S3Site, keys_of
 
 _SERVER = pytest.StashKey()
 _MEMORY = "/dev/shm"
+
+
+def pytest_collection_finish(session):
+    if any(item.get_closest_marker("s3") for item in session.items):
+        _start_server(session.config)  # It takes 15 s, in which other tests can run.
+
+
+def _start_server(config):
+    if _SERVER not in config.stash:
+        stack, thread = ExitStack(), ThreadPoolExecutor(1)  # The server would die with its thread.
+        config.add_cleanup(lambda: thread.submit(stack.close).result())
+        # Each worker has its own, and on one core it spends less on waking threads.
+        config.stash[_SERVER] = thread.submit(stack.enter_context, seaweedfs(cores=1))
+    return config.stash[_SERVER]
 
 
 @pytest.fixture
@@ -37,14 +52,10 @@ def surroundings(monkeypatch, request):
 @pytest.fixture
 def server(pytestconfig, monkeypatch, surroundings):
     """One SeaweedFS for the whole run, whichever packages ask for it."""
-    if _SERVER not in pytestconfig.stash:
-        stack = ExitStack()
-        pytestconfig.add_cleanup(stack.close)
-        # Each worker has its own, and on one core it spends less on waking threads.
-        pytestconfig.stash[_SERVER] = stack.enter_context(seaweedfs(cores=1))
-    for name, value in pytestconfig.stash[_SERVER].environment.items():
+    running = _start_server(pytestconfig).result()
+    for name, value in running.environment.items():
         monkeypatch.setenv(name, value)
-    return pytestconfig.stash[_SERVER]
+    return running
 
 
 @pytest.fixture
