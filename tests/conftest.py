@@ -19,6 +19,7 @@ def pytest_configure(config):
     """If workers outnumber cores, each keeps to one. Its threads and servers mostly wake each
     other, which costs more across cores.
     """
+    gc.set_threshold(20_000)  # At the usual 700, collections take a twentieth of the time.
     if (worker := getattr(config, "workerinput", None)) and hasattr(os, "sched_getaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         if worker["workercount"] >= 2 * len(cores):

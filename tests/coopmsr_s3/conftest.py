@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from coopmsr_cli._demo.seaweed import seaweedfs
 from coopmsr_s3._catalog import copies
 from coopmsr_s3._catalog.members import roster
 from coopmsr_s3._node.folder import bucket
@@ -15,22 +14,23 @@ from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import FolderSite, S3Site, keys_of
 
-_SERVER = pytest.StashKey()
+_SERVERS = pytest.StashKey()
 _MEMORY = "/dev/shm"
 
 
 def pytest_collection_finish(session):
-    if any(item.get_closest_marker("s3") for item in session.items):
+    is_needed = any(item.get_closest_marker("s3") for item in session.items)
+    if is_needed and not session.config.option.collectonly:
         _start_server(session.config)  # It takes 15 s, in which other tests can run.
 
 
-def _start_server(config):
-    if _SERVER not in config.stash:
+def _start_server(config, name="seaweedfs"):
+    started = config.stash.setdefault(_SERVERS, {})
+    if name not in started:
         stack, thread = ExitStack(), ThreadPoolExecutor(1)  # The server would die with its thread.
         config.add_cleanup(lambda: thread.submit(stack.close).result())
-        # Each worker has its own, and on one core it spends less on waking threads.
-        config.stash[_SERVER] = thread.submit(stack.enter_context, seaweedfs(cores=1))
-    return config.stash[_SERVER]
+        started[name] = thread.submit(stack.enter_context, servers.by_name(name))
+    return started[name]
 
 
 @pytest.fixture
@@ -50,9 +50,10 @@ def surroundings(monkeypatch, request):
 
 
 @pytest.fixture
-def server(pytestconfig, monkeypatch, surroundings):
-    """One SeaweedFS for the whole run, whichever packages ask for it."""
-    running = _start_server(pytestconfig).result()
+def server(pytestconfig, monkeypatch, request, surroundings):
+    """SeaweedFS, unless the test's mark names another. Each runs to the end, for all packages."""
+    mark = request.node.get_closest_marker("s3")
+    running = _start_server(pytestconfig, *(mark.args if mark else ())).result()
     for name, value in running.environment.items():
         monkeypatch.setenv(name, value)
     return running
@@ -60,8 +61,8 @@ def server(pytestconfig, monkeypatch, surroundings):
 
 @pytest.fixture
 def new_site(request, monkeypatch, surroundings):
-    """Makes stores of folders. For a test marked `s3` they are on SeaweedFS, each behind a proxy
-    of its own.
+    """Makes stores of folders. For a test marked `s3` they are on its `server`, each behind a
+    proxy of its own.
     """
     server = request.getfixturevalue("server") if request.node.get_closest_marker("s3") else None
     monkeypatch.setattr(bucket, "devices_of", lambda folder: frozenset([folder]))

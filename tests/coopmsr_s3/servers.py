@@ -1,19 +1,22 @@
-"""Other makers' S3 servers, on loopback."""
+"""Real S3 servers, on loopback."""
 
 import os
 import secrets
 import socket
 import subprocess
+import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 from coopmsr_cli._demo.programs import find_program
-from coopmsr_cli._demo.seaweed import free_ports
+from coopmsr_cli._demo.seaweed import Server, _die_with_parent, free_ports, seaweedfs
 
 _GARAGE = """
 metadata_dir = "meta"
 data_dir = "data"
 replication_factor = 1
+compression_level = "none"
 rpc_bind_addr = "127.0.0.1:{rpc}"
 rpc_public_addr = "127.0.0.1:{rpc}"
 rpc_secret = "{secret}"
@@ -24,9 +27,18 @@ api_bind_addr = "127.0.0.1:{port}"
 """
 
 
-def new_keys():
-    """In the one form that Garage takes."""
-    return f"GK{secrets.token_hex(12)}", secrets.token_hex(32)
+@contextmanager
+def by_name(name):
+    """With keys and a directory of its own."""
+    if name == "seaweedfs":
+        with seaweedfs(cores=1) as server:  # On one core it spends less on waking threads.
+            yield server
+        return
+    keys = f"GK{secrets.token_hex(12)}", secrets.token_hex(32)  # The one form that Garage takes.
+    environment = dict(zip(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), keys, strict=True))
+    start = {"garage": garage, "minio": minio}[name]
+    with tempfile.TemporaryDirectory(prefix="coopmsr-") as top, start(Path(top), keys) as endpoint:
+        yield Server(endpoint, environment, Path(top))
 
 
 @contextmanager
@@ -78,7 +90,8 @@ def garage(directory, keys):
 def _serving(command, directory, port, settings=()):
     environment = {"HOME": str(directory), **dict(settings)}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, cwd=directory, env=environment, **quiet) as process:
+    options = {"cwd": directory, "env": environment, "preexec_fn": _die_with_parent, **quiet}
+    with subprocess.Popen(command, **options) as process:
         try:
             deadline = time.monotonic() + 60
             while not _listens(port):

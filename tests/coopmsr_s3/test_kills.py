@@ -38,7 +38,7 @@ def kills(site, server, command):
     read leaves the nodes as one at the next write does.
     """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__])
+    context.set_forkserver_preload([__name__, "coopmsr_s3._node.s3.bucket"])
     start = site.snapshot()
     for allowed in count():
         process = context.Process(target=run, args=(server.environment, site.config(), command))

@@ -1,49 +1,31 @@
 """One contract for folders, real buckets and the model's, so that they cannot drift apart."""
 
 import time
-from contextlib import ExitStack, closing
-from functools import cache
+from contextlib import closing
 
 import pytest
 
 from coopmsr_s3._errors import Absent, Damaged
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.buffers import read_up_to
-from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.model.memory import MemoryBucket
 from tests.coopmsr_s3.site import FolderSite, S3Site, content, ignore, paths
 
 DATA = content(100_000)
 
 
-@pytest.fixture(scope="module")
-def other_server(tmp_path_factory):
-    """Starts each when it is first asked for."""
-    with ExitStack() as stack:
-
-        @cache
-        def start(name):
-            keys = servers.new_keys()
-            directory = tmp_path_factory.mktemp(name)
-            return stack.enter_context(getattr(servers, name)(directory, keys)), keys
-
-        yield start
+SERVERS = [pytest.param(s, marks=pytest.mark.s3(s)) for s in ("seaweedfs", "minio", "garage")]
 
 
-@pytest.fixture(params=["memory", "folder", "seaweedfs", "minio", "garage"])
-def bucket(request, tmp_path, monkeypatch, other_server, surroundings):
+@pytest.fixture(params=["memory", "folder", *SERVERS])
+def bucket(request, tmp_path):
     if request.param == "memory":
         yield MemoryBucket()
         return
     if request.param == "folder":
         site = FolderSite(tmp_path)
-    elif request.param == "seaweedfs":
-        site = S3Site(request.getfixturevalue("server").endpoint)
     else:
-        endpoint, keys = other_server(request.param)
-        for name, key in zip(("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"), keys, strict=True):
-            monkeypatch.setenv(f"AWS_{name}", key)
-        site = S3Site(endpoint)
+        site = S3Site(request.getfixturevalue("server").endpoint)
     with closing(site):
         yield site.buckets()[0]
 

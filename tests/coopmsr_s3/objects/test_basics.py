@@ -19,9 +19,9 @@ KEYS = [
 ]
 
 
-@pytest.fixture(params=["site", "rclone_site"], ids=["seaweedfs", "rclone"])
+@pytest.fixture(params=["folders", pytest.param("seaweedfs", marks=pytest.mark.s3), "rclone"])
 def anywhere(request):
-    return request.getfixturevalue(request.param)
+    return request.getfixturevalue("rclone_site" if request.param == "rclone" else "site")
 
 
 def test_every_size_comes_back(anywhere):
@@ -34,7 +34,6 @@ def test_every_size_comes_back(anywhere):
     assert [found.size for found in anywhere.store.ls()] == sizes
 
 
-@pytest.mark.s3
 def test_keys_stay_distinct_and_list_as_typed(anywhere):
     for key in KEYS:
         anywhere.put(key, key.encode())
@@ -117,7 +116,6 @@ def test_the_longest_name_fits_s3(site):
     )
 
 
-@pytest.mark.s3
 def test_listings_of_several_pages(new_site):
     site = new_site(k=1, m=1, construction="rs")
     store = site.direct()

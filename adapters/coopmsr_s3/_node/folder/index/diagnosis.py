@@ -2,8 +2,10 @@
 
 import errno
 import os
+import resource
 import sqlite3
 import tempfile
+from contextlib import suppress
 
 from coopmsr_s3._node.folder.faults import os_error
 from coopmsr_s3._node.folder.index.records import damaged
@@ -11,6 +13,7 @@ from coopmsr_s3._node.folder.layout import Layout
 
 SQLITE_ERRORS = (sqlite3.DatabaseError, UnicodeDecodeError)
 """The second is of a message that quotes damaged text."""
+_FEW_DESCRIPTORS = 64
 _OF_THE_DISK = ("disk I/O error", "unable to open", "attempt to write a readonly")
 
 
@@ -33,6 +36,8 @@ def diagnose(error: Exception, layout: Layout) -> Exception:
     if not str(error).startswith(_OF_THE_DISK):
         return error
     try:
+        if str(error).startswith("unable to open") and _is_short_of_descriptors():
+            return os_error(errno.EMFILE)
         for path in filter(os.path.exists, (layout.index, layout.journal)):
             os.close(os.open(path, os.O_RDWR))
         with tempfile.TemporaryFile(dir=layout.folder, buffering=0) as probe:
@@ -41,3 +46,11 @@ def diagnose(error: Exception, layout: Layout) -> Exception:
     except OSError as cause:
         return cause
     return os_error(errno.EIO)
+
+
+def _is_short_of_descriptors() -> bool:
+    """Other threads may have closed some since."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(FileNotFoundError):
+        return len(os.listdir("/proc/self/fd")) + _FEW_DESCRIPTORS > limit
+    return False
