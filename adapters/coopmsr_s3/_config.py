@@ -121,6 +121,12 @@ class FolderTable(_Table):
             raise ValueError("is a URL. A bucket has `endpoint` and `bucket` in place of `path`")
         if not path or re.search(r"[\x00-\x1f]", path):
             raise ValueError(f"{path!r} is not a folder's path")
+        try:
+            os.fsencode(path)
+        except UnicodeEncodeError:
+            raise ValueError(
+                f"{path!a} cannot be written in this locale. Use a UTF-8 one"
+            ) from None
         if (path := os.path.expanduser(path)).startswith("~"):
             raise ValueError(f"{path!r} names an unknown user. For a folder, put ./ before it")
         return os.path.abspath(os.path.join(info.context or "", re.sub("^/+", "/", path)))

@@ -59,3 +59,10 @@ def test_no_store_is_no_success(shell, tmp_path):
         result = shell(f"coopmsr {command}")
         assert result.returncode == 1 and b"no store is there" in result.stderr, command
     assert "coopmsr_repair_success 0" in (tmp_path / "metrics").read_text()
+
+
+def test_a_folder_that_the_locale_cannot_name(shell, tmp_path):
+    config = tmp_path / "store.toml"
+    config.write_text(config.read_text().replace("node-0", "é"), "utf-8")
+    result = shell("coopmsr status", LC_ALL="C", PYTHONCOERCECLOCALE="0", PYTHONUTF8="0")
+    assert result.returncode == 2 and b"cannot be written in this locale" in result.stderr
