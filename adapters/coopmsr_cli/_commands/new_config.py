@@ -16,6 +16,7 @@ _SLIPS = {
     r"\d+\+\d+$": "is a shape, which follows --code",
     r".*\.toml$": "looks like a config, which follows --config",
     r".*(\*|\{.*\})": "has a pattern that the shell has not expanded",
+    r".*,": "looks like a list. Put blanks between the nodes",
     r"[^/]+:|localhost/|[\w-]+(\.[\w-]+){2,}/": f"looks like an address. Write it as {_URL_FORM}",
 }
 

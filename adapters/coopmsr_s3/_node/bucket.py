@@ -61,6 +61,8 @@ class ListedObject(NamedTuple):
     """When, on this machine's monotonic clock. It comes from the node's own clock alone."""
     archive_class: str | None = None
     """Its storage class, if that is one whose objects must be restored before they are read."""
+    is_unreadable: bool = False
+    """Whether the node knows that it cannot read it now."""
 
 
 def archived(storage_class: str | None) -> str:
@@ -159,7 +161,7 @@ class Bucket(Protocol):
 
     def mend(self, vet_label: Callable[[bytes], None]) -> bool:
         """Make it usable after IndexDamaged. It then has no label, and the result says whether it
-        may lack other names too. `vet_label` sees any label that turns up, and may raise.
+        may lack other names too. `vet_label` first sees the label that it had, and may raise.
         """
 
     def free_leftovers(self, *, dry_run: bool) -> Leftovers: ...

@@ -151,6 +151,10 @@ def _add_stripes(
                 state.bad.add(index)
                 why = f"has {shard.size} bytes instead of {expected}"
                 found.problems.append(bad_shard(node, stripe, why))
+            elif shard.is_unreadable:
+                state.bad.add(index)
+                state.unreadable.add(index)
+                found.problems.append(bad_shard(node, stripe, "cannot be read. Check the disk"))
             elif shard.archive_class and (failure := _try_reading(node, stripe.name, expected)):
                 state.unreachable[index] = failure
                 found.problems.append(unreachable(node, failure))

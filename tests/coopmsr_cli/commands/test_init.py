@@ -94,6 +94,7 @@ def test_urls_and_folders_mix(run, server, site):
         ("a", 2, "at least 2 nodes"),
         ("disk{1..6}", 2, "has not expanded"),
         ("a disk*/coopmsr", 2, "has not expanded"),
+        ("a,b,c d", 2, "looks like a list"),
         ("2+1 a b c", 2, "follows --code"),
         ("other.toml a b", 2, "follows --config"),
         ("a nas:data", 2, "looks like an address"),

@@ -77,13 +77,10 @@ class Bodies:
             os.unlink(self.path(name))
 
     def size_of(self, record: Record) -> int | None:
-        """Of the body that its file really has, if there is a file. An error is no proof of loss,
-        and is left for a read to meet.
-        """
+        """Of the body that its file really has: 0 if there is none, None if that is unknown."""
         with _unless_unreadable():
-            size = files.size_of(self.path(record.file))
-            return size and max(0, size - len(_trailer(record)))
-        return record.size
+            return max(0, (files.size_of(self.path(record.file)) or 0) - len(_trailer(record)))
+        return None
 
     def open(self, record: Record, span: Span | None) -> "BodyReader":
         return BodyReader(self.path(record.file), len(_trailer(record)), span)

@@ -26,7 +26,7 @@ from coopmsr_s3._node.bucket import (
     Span,
     Watch,
 )
-from coopmsr_s3._node.folder import faults
+from coopmsr_s3._node.folder import faults, files
 from coopmsr_s3._node.folder.bodies import Bodies, BodyReader, new_name
 from coopmsr_s3._node.folder.devices import devices_of
 from coopmsr_s3._node.folder.index import tables
@@ -99,9 +99,7 @@ class FolderBucket:
         def ask() -> Page:
             query = partial(tables.between, first=first, end=prefix + tables.END, limit=count)
             records = self._index.read(query) or []
-            offset = self.clock_offset
-            present = filter(None, map(self._as_it_is, records[:count]))
-            objects = [_listed(record, offset) for record in present]
+            objects = list(filter(None, map(self._listed, records[:count])))
             return Page(objects, records[count - 1].path if len(records) > count else None)
 
         return self._on_disk(ask)
@@ -119,7 +117,7 @@ class FolderBucket:
     def salt(self) -> str:
         def read() -> str:
             self._index.prepare()
-            return self._layout.read_salt()
+            return files.read_short(self._layout.salt).hex()
 
         return self._on_disk(read)
 
@@ -163,6 +161,8 @@ class FolderBucket:
         is_data = content and record.path != LABEL  # gc needs every node's label.
         self._require_room(record.size + (KEPT_BACK if is_data else KEPT_FROM_ALL))
         self._commit(Change(record.path, record, content))
+        if record.path == LABEL:
+            self._layout.copy_label(content)
 
     def _write_file(
         self, record: Record, content: memoryview, advance: Callable[[int], None]
@@ -215,20 +215,24 @@ class FolderBucket:
             advance(count)
         return filled
 
-    def _as_it_is(self, record: Record | None) -> Record | None:
-        """A file that was cut short or taken away shows in a listing, so that repair finds it."""
-        while record and record.file and (size := self._bodies.size_of(record)) != record.size:
-            if (again := self._find(record.path)) == record:
-                return record._replace(size=size or 0, digest="")
-            record = again
-        beat()
-        return record
-
-
-def _listed(record: Record, clock_offset: float) -> ListedObject:
-    seconds = record.modified / 1e6
-    modified = datetime.fromtimestamp(seconds, timezone.utc)
-    return ListedObject(record.path, record.size, record.digest, modified, seconds - clock_offset)
+    def _listed(self, record: Record | None) -> ListedObject | None:
+        """A file that is short, gone or unreadable shows in a listing, so that repair finds it."""
+        while record:
+            beat()
+            size = self._bodies.size_of(record) if record.file else record.size
+            if size != record.size and (again := self._find(record.path)) != record:
+                record = again  # It has just been deleted, or written again.
+                continue
+            seconds = record.modified / 1e6
+            return ListedObject(
+                record.path,
+                record.size if size is None else size,
+                record.digest if size == record.size else "",
+                datetime.fromtimestamp(seconds, timezone.utc),
+                seconds - self.clock_offset,
+                is_unreadable=size is None,
+            )
+        return None
 
 
 def _timed(watch: Watch) -> Callable[[int], None]:

@@ -38,6 +38,13 @@ def remove(path: str) -> None:
         os.unlink(path)
 
 
+def read_short(path: str) -> bytes:
+    """Nothing, if there is no such file."""
+    with suppress(FileNotFoundError), opened(path) as file:
+        return os.read(file, 4096)
+    return b""
+
+
 def size_of(path: str) -> int | None:
     try:
         return os.stat(path).st_size

@@ -5,7 +5,6 @@ import fcntl
 import os
 import re
 import secrets
-from contextlib import suppress
 
 from coopmsr_s3._errors import NodeRefused
 from coopmsr_s3._node.folder import faults, files
@@ -27,6 +26,7 @@ class Layout:
         self.index = os.path.join(self.home, "index.sqlite")
         self.journal = self.index + "-journal"
         self.salt = os.path.join(self.home, "salt")
+        self.label_copy = os.path.join(self.home, "label")
         self.damage_note = os.path.join(self.home, "damaged")
         self.new_index = self.index + _UNFINISHED
         self.damaged_index = self.index + ".damaged"
@@ -66,10 +66,13 @@ class Layout:
                 "to the store's user"
             ) from None
 
-    def read_salt(self) -> str:
-        with suppress(FileNotFoundError), files.opened(self.salt) as file:
-            return os.read(file, 64).hex()
-        return ""
+    def copy_label(self, content: bytes) -> None:
+        """It tells whose the folder is, if the index is damaged."""
+        with files.opened(self.label_copy, os.O_WRONLY | os.O_CREAT) as file:
+            os.write(file, content)
+            os.ftruncate(file, len(content))
+            os.fsync(file)
+        files.sync(self.home)
 
     def create_home(self) -> None:
         """It takes over what a crash left of an earlier attempt."""

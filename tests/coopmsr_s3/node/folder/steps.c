@@ -58,6 +58,7 @@ WRAP(ssize_t, write, (int f, const void *b, size_t n), (f, b, n), step_on("write
 WRAP(ssize_t, pwrite64, (int f, const void *b, size_t n, off64_t at), (f, b, n, at), step_on("write", f))
 WRAP(ssize_t, pread64, (int f, void *b, size_t n, off64_t at), (f, b, n, at), step_on("read", f))
 WRAP(ssize_t, preadv64v2, (int f, const struct iovec *v, int n, off64_t at, int how), (f, v, n, at, how), step_on("read", f))
+WRAP(ssize_t, preadv64, (int f, const struct iovec *v, int n, off64_t at), (f, v, n, at), step_on("read", f))
 WRAP(int, ftruncate64, (int f, off64_t size), (f, size), step_on("truncate", f))
 WRAP(int, fsync, (int f), (f), step_on("sync", f))
 WRAP(int, fdatasync, (int f), (f), step_on("sync", f))

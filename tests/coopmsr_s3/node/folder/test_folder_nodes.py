@@ -327,7 +327,7 @@ def test_a_command_that_is_suspended_holds_no_folder(site, tmp_path):
         (tmp_path / f"file-{number}").write_text("text")
     config = site.save_config(site.root / "store.toml")
     command = [sys.executable, "-m", "coopmsr_cli", "-c", config, "put", "-r", tmp_path, "all"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, process_group=0) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, preexec_fn=os.setpgrp) as process:
         try:
             while not site.names(0, "manifests/c5m6"):
                 assert process.poll() is None

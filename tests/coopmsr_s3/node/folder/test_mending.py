@@ -114,7 +114,7 @@ def test_names_that_every_node_has_lost_are_no_success(site):
     assert any("may have gone without a trace" in p.message for p in report.problems)
 
 
-@pytest.mark.parametrize("how", ["noted", "header"])
+@pytest.mark.parametrize("how", ["noted", "header", "deleted"])
 def test_another_stores_folder_is_not_taken_over(site, new_site, how):
     other = new_site(k=2, m=2)
     other.put("theirs", b"data")
@@ -149,9 +149,22 @@ def test_one_file_that_cannot_be_read_does_not_take_its_node_out(site):
         file.symlink_to(file)  # Every call on it fails, as on a bad inode.
         if is_damaged:
             damage(site, "deleted", 1)
-        report = site.store.repair(deep=True)
+        else:
+            assert [node.bad_shards for node in site.store.check().nodes] == [0, 1, 0, 0]
+        report = site.store.repair()
         assert (report.health, site.store.gc().problems) == ("healthy", [])
         assert site.snapshot() == before
+
+
+def test_gc_keeps_an_old_version_while_the_new_one_cannot_be_read(site):
+    old = {path for node in range(site.n) for path in body_files(site.folder(node))}
+    site.put("large", content(300_001))
+    for node in range(3):
+        (file,) = set(body_files(site.folder(node))) - old
+        file.unlink()
+        file.symlink_to(file)
+    assert site.store.status().health == "unavailable"  # An error is no proof of loss.
+    assert site.store.gc(keep_replaced=0).deleted == 0
 
 
 def test_a_file_that_is_gone_or_short_needs_no_deep_repair(site):

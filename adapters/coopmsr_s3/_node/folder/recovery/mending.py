@@ -11,7 +11,6 @@ from itertools import chain
 from sqlite3 import Connection
 
 from coopmsr_s3._errors import NodeRefused
-from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.bodies import Bodies
 from coopmsr_s3._node.folder.index import tables
@@ -40,13 +39,14 @@ def mend(
             raise NodeRefused("is having its index mended by another repair. Try again later")
         if not is_damaged():
             return False
+        vet_label(files.read_short(layout.label_copy))
         with files.opened(layout.home) as home:
             fcntl.flock(home, fcntl.LOCK_EX)
             with files.opened(layout.damage_note, os.O_WRONLY | os.O_CREAT):
                 os.fsync(home)
             fcntl.flock(home, fcntl.LOCK_UN)
             try:
-                has_gaps = _build(layout, bodies, vet_label)
+                has_gaps = _build(layout, bodies)
             except BaseException:
                 with suppress(OSError):
                     files.remove(layout.new_index)
@@ -69,15 +69,13 @@ def _swap(layout: Layout, home: int) -> None:
     os.fsync(home)
 
 
-def _build(layout: Layout, bodies: Bodies, vet_label: Callable[[bytes], None]) -> bool:
+def _build(layout: Layout, bodies: Bodies) -> bool:
     has_gaps = False
 
     def from_index() -> Iterator[Saved | None]:
         nonlocal has_gaps
         for saved in read_damaged(layout):
             has_gaps |= not saved
-            if saved and saved.record.path == LABEL:
-                vet_label(saved.content)
             yield saved
 
     try:
