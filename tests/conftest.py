@@ -1,8 +1,16 @@
 import gc
 import os
+from pathlib import Path
 
-# What waits goes first, and what is short last. A package stays together, to start servers once.
-_ORDER = {"coopmsr_swift": -2, "coopmsr_cli": -1, "coopmsr": 1, "conformance": 2}
+# What builds or waits goes first, and what is short last. A package stays together, so that it
+# starts its servers once.
+_ORDER = {
+    "test_releases.py": -3,
+    "coopmsr_swift": -2,
+    "coopmsr_cli": -1,
+    "coopmsr": 1,
+    "conformance": 2,
+}
 
 
 def pytest_addoption(parser):
@@ -27,7 +35,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: _ORDER.get(item.nodeid.partition("/")[2].partition("/")[0], 0))
+    top = Path(__file__).parent
+    items.sort(key=lambda item: _ORDER.get(item.path.relative_to(top).parts[0], 0))
 
 
 def pytest_collection_finish():
