@@ -30,6 +30,11 @@ def ignore(*_):
     pass
 
 
+def read(bucket, path):
+    with bucket.read(path, None, ignore) as body:
+        return read_up_to(body.readinto, body.object_size + 1)
+
+
 def paths(bucket, prefix="", after="", limit=None):
     found, token = [], None
     while True:
@@ -236,8 +241,7 @@ class FolderSite(Site):
         return paths(self._direct[node], under)
 
     def read(self, node, name):
-        with self._direct[node].read(name, None, ignore) as body:
-            return read_up_to(body.readinto, body.object_size + 1)
+        return read(self._direct[node], name)
 
     def write(self, node, name, data):
         self._direct[node].write(name, data, ignore)

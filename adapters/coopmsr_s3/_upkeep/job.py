@@ -100,7 +100,7 @@ class Job:
         self._were_incomplete: set[int] = set()
         self._started = time.monotonic()
 
-    def run(self, runner: Runner = run_here) -> RepairReport:
+    def run(self, runner: Runner) -> RepairReport:
         roster, options = self._roster, self._options
         if options.writes:
             self._mender.mend(roster, options.scope)

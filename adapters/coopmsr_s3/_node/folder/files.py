@@ -45,6 +45,14 @@ def read_short(path: str) -> bytes:
     return b""
 
 
+def write_short(path: str, content: bytes) -> None:
+    """In place. Its name is safe only once its folder is synced."""
+    with opened(path, os.O_WRONLY | os.O_CREAT) as file:
+        os.write(file, content)
+        os.ftruncate(file, len(content))
+        os.fsync(file)
+
+
 def size_of(path: str) -> int | None:
     try:
         return os.stat(path).st_size

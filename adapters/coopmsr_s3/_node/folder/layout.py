@@ -68,10 +68,7 @@ class Layout:
 
     def copy_label(self, content: bytes) -> None:
         """It tells whose the folder is, if the index is damaged."""
-        with files.opened(self.label_copy, os.O_WRONLY | os.O_CREAT) as file:
-            os.write(file, content)
-            os.ftruncate(file, len(content))
-            os.fsync(file)
+        files.write_short(self.label_copy, content)
         files.sync(self.home)
 
     def create_home(self) -> None:
@@ -84,10 +81,7 @@ class Layout:
                 index = self.index.replace(self.home, draft, 1)
                 tables.create(index).close()
                 files.sync(index)
-                salt = self.salt.replace(self.home, draft, 1)
-                with files.opened(salt, os.O_WRONLY | os.O_CREAT) as file:
-                    os.write(file, secrets.token_bytes(16))
-                    os.fsync(file)
+                files.write_short(self.salt.replace(self.home, draft, 1), secrets.token_bytes(16))
                 files.sync(draft)
                 os.rename(draft, self.home)
                 os.fsync(folder)

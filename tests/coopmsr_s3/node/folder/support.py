@@ -2,13 +2,7 @@
 
 from pathlib import Path
 
-from coopmsr_s3._node.buffers import read_up_to
-from tests.coopmsr_s3.site import ignore, paths
-
-
-def read(bucket, path):
-    with bucket.read(path, None, ignore) as body:
-        return read_up_to(body.readinto, body.object_size + 1)
+from tests.coopmsr_s3.site import paths, read
 
 
 def contents(bucket):

@@ -23,8 +23,8 @@ from coopmsr_s3._node.folder import bodies, bucket, devices, files
 from coopmsr_s3._node.folder.index import tables
 from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
-from tests.coopmsr_s3.node.folder.support import body_files, contents, read
-from tests.coopmsr_s3.site import FolderSite, content, ignore, paths
+from tests.coopmsr_s3.node.folder.support import body_files, contents
+from tests.coopmsr_s3.site import FolderSite, content, ignore, paths, read
 
 DATA = content(200_000)
 GOLDEN = Path(__file__).parents[2] / "golden" / "folder-1"

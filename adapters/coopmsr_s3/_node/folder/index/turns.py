@@ -5,8 +5,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.watchdog import beat
+
+_RELEASE_SECONDS = 2
 
 _changed = threading.Condition()
 _taken = 0
@@ -36,21 +37,20 @@ class Turn:
 
     def lock(self, descriptor: int) -> None:
         """Among processes, until it is unlocked or closed. Work that was given up stops here."""
-        if not files.try_to_lock(descriptor):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
         beat()
 
 
 @contextmanager
-def folders_released(patience: float = 2) -> Iterator[None]:
+def folders_released() -> Iterator[None]:
     """Hold no folder node's lock within the block. A process that is about to suspend itself
-    would otherwise hold up every other. It waits `patience` seconds for a disk that hangs.
+    would otherwise hold up every other. It waits only a moment for a disk that hangs.
     """
     global _is_paused
     try:
         with _changed:
             _is_paused = True
-            _changed.wait_for(lambda: not _taken, patience)
+            _changed.wait_for(lambda: not _taken, _RELEASE_SECONDS)
         yield
     finally:
         with _changed:
