@@ -12,6 +12,7 @@ import itertools
 import json
 import os
 import pickle
+import random
 import re
 import shutil
 import socket
@@ -399,10 +400,21 @@ class Cluster:
 
 @contextlib.contextmanager
 def _reserved_port():
-    """Hold a port without listening, so that only a server which asks for it can have it."""
+    """Hold a port without listening, so that only a server which asks for it can have it.
+
+    It is below those that the kernel hands out. SeaweedFS may be about to listen on one of those,
+    which holding it would not prevent.
+    """
+    lowest_automatic = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    ports = range(lowest_automatic // 2, lowest_automatic)
     with socket.socket() as holder:
+        for port in random.SystemRandom().sample(ports, 100):
+            with contextlib.suppress(OSError):
+                holder.bind(("127.0.0.1", port))
+                break
+        else:
+            holder.bind(("127.0.0.1", 0))
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
         yield holder.getsockname()[1]
 
 
