@@ -1,14 +1,14 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index]
+                           [gateway] [index] [minio] [heal]
 """
 
 import argparse
 from pathlib import Path
 
 from benchmarks.machine import machine
-from benchmarks.store import access, folder_node, gateway, overhead, repair_time, size
+from benchmarks.store import access, beside_minio, folder_node, gateway, overhead, repair_time, size
 
 
 def main() -> None:
@@ -24,12 +24,15 @@ def main() -> None:
         "folders": access.folders,
         "gateway": gateway.speed,
         "index": folder_node.scaling,
+        "minio": lambda: beside_minio.speed(options.sizes),
+        "heal": beside_minio.rebuilding,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--rate", type=float, default=62.5e6, help="of the link, bytes a second")
     parser.add_argument("--only", default=repair_time.QUICK, help="a pattern of repair's rows")
     parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
+    parser.add_argument("--sizes", default="", help="a pattern of the sizes to time beside MinIO")
     parser.add_argument("--pairs", type=int, default=5, help="how many to time for each row")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the objects of a job")
     parser.add_argument("--chart", type=Path, help="draw repair at 8+4 to this SVG or PNG file")

@@ -45,12 +45,19 @@ def by_name(name):
 def rclone(directory, keys):
     (port,) = free_ports(1)
     options = [f"--addr=127.0.0.1:{port}", f"--auth-key={','.join(keys)}", f"--config={os.devnull}"]
-    with _serving([find_program("rclone"), "serve", "s3", ".", *options], directory, port) as url:
-        yield url
+    with _serving([find_program("rclone"), "serve", "s3", ".", *options], directory, port):
+        yield _url(port)
 
 
 @contextmanager
 def minio(directory, keys):
+    with minio_on_folders(directory, keys, 1, parity=0) as (url, _):
+        yield url
+
+
+@contextmanager
+def minio_on_folders(directory, keys, count, parity):
+    """Gives its address and its process id."""
     port, console = free_ports(2)
     addresses = [f"--address=127.0.0.1:{port}", f"--console-address=127.0.0.1:{console}"]
     settings = {
@@ -60,9 +67,12 @@ def minio(directory, keys):
         "MINIO_BROWSER": "off",
         "MINIO_CALLHOME_ENABLE": "off",
     }
-    command = [find_program("minio"), "server", *addresses, "data"]
-    with _serving(command, directory, port, settings) as url:
-        yield url
+    if parity:  # Unless it is told that this is a test, it refuses folders on the root disk.
+        settings |= {"MINIO_CI_CD": "1", "MINIO_STORAGE_CLASS_STANDARD": f"EC:{parity}"}
+    folders = f"disk{{1...{count}}}" if count > 1 else "data"
+    command = [find_program("minio"), "server", *addresses, folders]
+    with _serving(command, directory, port, settings) as process:
+        yield _url(port), process.pid
 
 
 @contextmanager
@@ -78,12 +88,12 @@ def garage(directory, keys):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    with _serving([*program, "server"], directory, port) as url:
+    with _serving([*program, "server"], directory, port):
         run("layout", "assign", "--zone=here", "--capacity=1G", run("node", "id", "-q")[:16])
         run("layout", "apply", "--version=1")
         run("key", "import", "--yes", *keys)
         run("key", "allow", "--create-bucket", keys[0])
-        yield url
+        yield _url(port)
 
 
 @contextmanager
@@ -97,9 +107,13 @@ def _serving(command, directory, port, settings=()):
             while not _listens(port):
                 assert process.poll() is None and time.monotonic() < deadline
                 time.sleep(0.05)
-            yield f"http://127.0.0.1:{port}"
+            yield process
         finally:
             process.kill()
+
+
+def _url(port):
+    return f"http://127.0.0.1:{port}"
 
 
 def _listens(port):
