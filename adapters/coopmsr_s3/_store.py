@@ -22,6 +22,7 @@ from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
 from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
+from coopmsr_s3._objects.download import most_held
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
@@ -223,7 +224,7 @@ class Store:
 
     def memory_to_get(self, info: ObjectInfo, offset: int, length: int) -> int:
         """The most bytes of shards that a get holds, which is when it reads round lost nodes."""
-        return self._with_parity(reading.most_held(info, offset, length))
+        return self._with_parity(most_held(info, offset, length))
 
     def status(self, *, progress: Progress | None = None) -> CheckReport:
         """The state of each node, and the number of objects in each state."""

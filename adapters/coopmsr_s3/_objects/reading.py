@@ -1,9 +1,7 @@
 """get."""
 
-from collections import deque
 from collections.abc import Callable
 
-from coopmsr_s3._catalog.contents import stripes_between
 from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_key
 from coopmsr_s3._catalog.listings import modified
 from coopmsr_s3._catalog.members.labels import NO_STORE
@@ -11,25 +9,13 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._objects.destination import Destination
+from coopmsr_s3._objects.download import download
 from coopmsr_s3._reports import ObjectInfo, Progress
-from coopmsr_s3._stripes.reader import StripeReader
 
 Select = Callable[[ObjectInfo], tuple[int, int | None]]
 """Gives the offset and the length to read of this object."""
 
 _MOST_RESTARTS = 8
-_MOST_AHEAD = 32 << 20  # Bytes in the stripes being fetched, once there are two.
-_MOST_STRIPES = 4
-_MOST_AT_ONCE = 4 << 20  # Bytes in one write, so that progress shows.
-
-
-def most_held(info: ObjectInfo, offset: int, length: int) -> int:
-    """The bytes in the stripes that a get has open at once."""
-    if not (length and (stripe := info.stripe_size)):
-        return 0
-    touched = (offset % stripe + length - 1) // stripe + 1
-    touched += "-" in (info.etag or "")  # Where parts meet, stripes are out of step.
-    return min(info.size, touched * stripe, stripe + max(stripe, _MOST_AHEAD))
 
 
 def not_found(roster: Roster, key: str) -> NotFoundError:
@@ -84,30 +70,7 @@ def copy_out(
     roster.log.extend(commit.read.problems())
     info = object_info(commit, manifest)
     start, end = _span(manifest, *select(info))
-    avoided = set(roster.down)
-    ahead: deque[tuple[StripeReader, int]] = deque()
-
-    def drain() -> None:
-        reader = ahead[0][0]
-        # A failed write may yet have to be passed over, and a stream cannot be taken back.
-        for piece in list(reader) if commit.unacknowledged else reader:
-            for at in range(0, len(piece), _MOST_AT_ONCE):
-                destination.write(piece[at : at + _MOST_AT_ONCE])
-                progress(min(_MOST_AT_ONCE, len(piece) - at))
-        ahead.popleft()[0].close()
-
-    try:
-        for stripe, first, last in stripes_between(roster, manifest, start, end):
-            ahead.append((StripeReader(roster, stripe, first, last, avoided), stripe.size))
-            while len(ahead) == _MOST_STRIPES or (
-                len(ahead) > 1 and sum(size for _, size in ahead) >= _MOST_AHEAD
-            ):
-                drain()
-        while ahead:
-            drain()
-    finally:
-        for reader, _ in ahead:
-            reader.close()
+    download(roster, commit, manifest, start, end, destination, progress)
     return info
 
 
