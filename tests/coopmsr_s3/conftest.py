@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from coopmsr_s3._catalog import copies
+from coopmsr_s3._catalog import commits, copies
 from coopmsr_s3._catalog.members import roster
 from coopmsr_s3._node.folder import bucket
 from coopmsr_s3._stripes import reader
@@ -47,6 +47,8 @@ def surroundings(monkeypatch, request):
         # On a loaded machine a sound node can lag, and going round it would change the counts.
         for module in (copies, reader, roster):
             monkeypatch.setattr(module, "PATIENCE", 120)
+    if not request.node.get_closest_marker("leases"):
+        monkeypatch.setattr(commits, "LEASE_SECONDS", 0)  # gc would wait for each failed write.
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
 from coopmsr_s3._errors import FullOnRetry, NodeFailure, NodeRefused, StoreError, UnavailableError
-from coopmsr_s3._format.ids import PartId, Version, WriteId
+from coopmsr_s3._format.ids import PartId, Version, WriteId, is_flat
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import MANIFESTS, PARTS, SHARDS, Kind, Name
 from coopmsr_s3._node.node import Node
@@ -37,6 +37,8 @@ from coopmsr_s3._node.threads import start_thread
 HEARTBEAT_SECONDS = 60.0
 MARK_SECONDS = 3600
 """The least that gc keeps a mark of its own."""
+LEASE_SECONDS = 1.0
+"""gc waits for longer than this between marking a write and looking for its commit."""
 _LONG_WRITE_SECONDS = MARK_SECONDS - 600
 _NOT_LISTED = "does not list what it has just accepted. Check any proxy before it"
 
@@ -116,7 +118,7 @@ class Write:
         as_of: float | None = None,
     ) -> None:
         self._roster, self._key = roster, key
-        self._began = time.time(), time.monotonic()
+        self._began = self._clocks()
         seen = listing.versions if listing else ()
         flat = flat or roster.labels.format < 3
         self.version = Version.above(seen, as_of or agreed_time(roster.nodes), flat=flat)
@@ -155,17 +157,34 @@ class Write:
         require_quorum(roster, "a write")
         self._look_for_shards(manifest)
         self._commit, asked = _Commit.IN_DOUBT, roster.up
-        roster.on_each(lambda node: node.write(name, content), asked)
+        vouched = roster.on_each(lambda node: node.write(name, content), asked, size=len(content))
         if roster.full.issuperset(asked) and self._is_on_none(asked):
             self._commit = _Commit.ON_NO_NODE
             require_quorum(roster, "a write")
         self._require_confirmation(has_quorum(roster))
-        accepted = set(roster.up) - roster.dropped
-        listing = look_up(roster, self._key, (MANIFESTS,), self.version)
-        self._look_for_marks(listing)
-        self._look_for_the_commit(listing, accepted)
-        self._look_for_shards(manifest)
+        if not (self._is_within_its_lease() and all(vouched.values())):
+            accepted = set(roster.up) - roster.dropped
+            listing = look_up(roster, self._key, (MANIFESTS,), self.version)
+            self._look_for_marks(listing)
+            self._look_for_the_commit(listing, accepted)
+            self._look_for_shards(manifest)
         self._commit = _Commit.CONFIRMED
+
+    def _is_within_its_lease(self) -> bool:
+        """gc learns of a version by its traces, so it cannot yet have looked for the commit. The
+        releases that wrote flat names wait for no lease.
+        """
+        has_one = self._roster.nodes.is_serving and not is_flat(self.version)
+        return has_one and self._age() < LEASE_SECONDS
+
+    def _clocks(self) -> tuple[float, ...]:
+        """The first stands still while this machine is suspended. If it is a virtual one, the
+        second may too.
+        """
+        return time.monotonic(), time.time(), agreed_time(self._roster.nodes)
+
+    def _age(self) -> float:
+        return max(now - then for now, then in zip(self._clocks(), self._began, strict=True))
 
     def _is_on_none(self, nodes: list[int]) -> bool:
         """Of nodes that refused it. No listing can rule out an attempt that is on its way."""
@@ -206,9 +225,7 @@ class Write:
 
     def _look_for_shards(self, manifest: Manifest | None) -> None:
         """A write that took long may have outlasted the mark under which gc deleted its shards."""
-        # Only the first clock counts the time for which this machine was suspended.
-        taken = max(time.time() - self._began[0], time.monotonic() - self._began[1])
-        if not manifest or taken < _LONG_WRITE_SECONDS:
+        if not manifest or self._age() < _LONG_WRITE_SECONDS:
             return
         roster = self._roster
         listing = look_up(roster, self._key, BOTH_TREES)

@@ -1,5 +1,6 @@
 """A document that every node should hold, read from whichever has it whole."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
@@ -42,14 +43,21 @@ class Copies(Generic[D]):
     def read_any(self, holders: Iterable[int]) -> D | None:
         nodes = list(holders)
         first = crc32(str(self.name).encode()) % (len(nodes) or 1)  # Spreads the load.
-        untried = nodes[first:] + nodes[:first]
+        late = self._roster.nodes.late()
+        untried = sorted(nodes[first:] + nodes[:first], key=lambda index: index not in late)
+        if untried and self._read_in_a_hurry(untried[-1]):
+            return self.document
         pending: dict[Future[D], int] = {}
         while (untried or pending) and not self.document:
             if untried:
-                index = untried.pop()
+                index, asked = untried.pop(), time.monotonic()
                 pending[self._start(index)] = index
             for future in wait(pending, PATIENCE if untried else None, FIRST_COMPLETED).done:
                 self._take(pending.pop(future), future)
+        for future, slower in pending.items():
+            future.cancel()
+            if slower != index:
+                self._roster.note_late([slower], time.monotonic() - asked)
         return self.document or self._read_from_those_left_out()
 
     def require_any(self, holders: Iterable[int]) -> D:
@@ -99,16 +107,22 @@ class Copies(Generic[D]):
                 break
         return self.document
 
+    def _read_in_a_hurry(self, index: int) -> bool:
+        nodes = self._roster.nodes
+        if nodes[index].answers_at_once and (found := nodes.hurry.ask(self._read, [index])):
+            self.document = found[index]
+            self.verified.add(index)
+        return bool(self.document)
+
     def _start(self, index: int) -> Future[D]:
-        node = self._roster.nodes[index]
+        return self._roster.nodes[index].pool_for(0).submit(self._read, index)
 
-        def read() -> D:
-            document = self._model.load(node.read_document(self.name, MAX_DOCUMENT_SIZE))
-            if document.name != self.name or not self._fits(document):
-                raise Damaged("describes another object")
-            return document
-
-        return node.pool.submit(read)
+    def _read(self, index: int) -> D:
+        content = self._roster.nodes[index].read_document(self.name, MAX_DOCUMENT_SIZE)
+        document = self._model.load(content)
+        if document.name != self.name or not self._fits(document):
+            raise Damaged("describes another object")
+        return document
 
     def _take(self, index: int, read: Future[D]) -> None:
         error = read.exception()

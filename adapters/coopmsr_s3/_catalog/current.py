@@ -10,20 +10,14 @@ from coopmsr_s3._catalog.listings import (
     COMMITS,
     KeyListing,
     ListedName,
-    list_key,
-    listing_of,
     look_up,
 )
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._catalog.verdict import Flaw, judge, needs_traces
 from coopmsr_s3._errors import DataLostError, UnavailableError
-from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.node import Node
 
 
 @dataclass
@@ -51,46 +45,6 @@ def read_commit(roster: Roster, copies: list[ListedName]) -> Commit:
     if commit.name.kind is Kind.MANIFEST:
         commit.read.read_any(entry.node for entry in copies)
     return commit
-
-
-def read_key(roster: Roster, key: str, action: str) -> KeyListing:
-    """List a key for a reader, who need not wait for every node.
-
-    A node that lists the newest version has not been emptied or exchanged, so the label that was
-    last read from it stands. Any other node's is read again.
-    """
-    # Up to m nodes may agree on an old version, so only more can spare the wait for the rest.
-    convincing = min(max(roster.k, roster.config.code.m + 1), len(roster.nodes) - 1)
-    remembered: set[int] = set()
-
-    def ask(node: Node) -> tuple[list[ListedName], Label | None]:
-        if not node.label:
-            read_label(node)  # It tells where to look.
-        entries = list_key(node, key)
-        if entries and (label := node.label):
-            remembered.add(node.index)
-            return entries, label
-        return entries, read_label(node)
-
-    def merged(answers: dict[int, tuple[list[ListedName], Label | None]]) -> KeyListing:
-        return listing_of(key, {index: answer[0] for index, answer in answers.items()})
-
-    def agreed(answers: dict[int, tuple[list[ListedName], Label | None]]) -> bool:
-        if len(answers) < convincing:
-            return False
-        commits = merged(answers).commits
-        labelled = sum(label is not None for _, label in answers.values())
-        return (len(commits[0]) if commits else labelled) >= convincing
-
-    answers = roster.on_each(ask, enough=agreed)
-    commits = merged(answers).commits
-    differ = not commits or not remembered <= {entry.node for entry in commits[0]}
-    labels = {index: answer[1] for index, answer in answers.items()}
-    labels |= roster.on_each(read_label, remembered & answers.keys() if differ else ())
-    accept(roster, {index: labels[index] for index in roster.up})
-    listing = merged({index: answers[index] for index in roster.up})
-    require_witnesses(roster, action, listing.holders)
-    return listing
 
 
 def find_current(

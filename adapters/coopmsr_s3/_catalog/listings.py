@@ -198,7 +198,7 @@ def start_look_up(
     roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
 ) -> Callable[[], KeyListing]:
     """Return a function that waits for the listing."""
-    started = roster.start_each(lambda node: list_key(node, key, trees, versions))
+    started = roster.start_reads(lambda node: list_key(node, key, trees, versions))
     return lambda: listing_of(key, roster.gather(started), trees)
 
 
@@ -243,7 +243,8 @@ def _stream(
     def request(token: str | None, limit: int | None = None) -> Future[Page]:
         # "~" follows every version, and so skips the key's own names.
         start = f"{tree}{stem(after)}~" if after and after.startswith(prefix) else ""
-        return node.pool.submit(node.list_page, tree + stem_of_prefix(prefix), token, start, limit)
+        page = tree + stem_of_prefix(prefix), token, start, limit
+        return node.pool_for(0).submit(node.list_page, *page)
 
     def entries(coming: Future[Page] | None) -> Iterator[ListedName]:
         previous, token = "", None

@@ -6,25 +6,31 @@ Both ways have the same steps: `suspect` on a quorum, a look at the key, and the
 import time
 from collections.abc import Callable, Collection
 
+from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.current import find_current
 from coopmsr_s3._catalog.listings import BOTH_TREES, COMMITS, MARKS, WholeListing, look_up
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, UnavailableError
-from coopmsr_s3._format.ids import WriteId
+from coopmsr_s3._format.ids import WriteId, is_flat
 from coopmsr_s3._format.names import Kind, Name
 
 _VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the final one.
+_CLOCK_MARGIN = 1.25  # A clock that is being corrected runs up to a twelfth fast or slow.
 
 
 def give_up(roster: Roster, key: str, version: WriteId, unreadable: Collection[str] = ()) -> bool:
     """Void a write, even if its writer is only asleep. Return whether that was done.
 
     The writer looks for our mark after its commit, and we look for its commit after our mark.
-    If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure.
+    If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure. One
+    that does not look has committed within its lease, which we wait out.
     """
-    void = Name(key, version, Kind.VOID)
-    return _cancel(roster, void, lambda listing: _may_count(roster, listing, version, unreadable))
+
+    def may_count(listing: WholeListing) -> bool:
+        return _may_count(roster, listing, version, unreadable)
+
+    return _cancel(roster, Name(key, version, Kind.VOID), may_count, _longest_lease(version))
 
 
 def sweep(roster: Roster, key: str, version: WriteId) -> bool:
@@ -36,11 +42,18 @@ def sweep(roster: Roster, key: str, version: WriteId) -> bool:
     return _cancel(roster, Name(key, version, Kind.SWEPT), is_needed)
 
 
-def _cancel(roster: Roster, final: Name, must_stay: Callable[[WholeListing], bool]) -> bool:
+def _longest_lease(version: WriteId) -> float:
+    return 0 if is_flat(version) else commits.LEASE_SECONDS * _CLOCK_MARGIN
+
+
+def _cancel(
+    roster: Roster, final: Name, must_stay: Callable[[WholeListing], bool], delay: float = 0
+) -> bool:
     """Raises UnavailableError unless every node answers."""
     suspect, started = final._replace(kind=Kind.SUSPECT), time.time()
     if not mark(roster, suspect):
         return False
+    time.sleep(delay)
     if must_stay(WholeListing.of_all(roster, look_up(roster, final.key, BOTH_TREES))):
         return False
     if time.time() - started > _VERDICT_SECONDS or not mark(roster, final):

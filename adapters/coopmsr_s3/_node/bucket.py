@@ -134,9 +134,14 @@ class Bucket(Protocol):
     def counts_hidden_names(self) -> bool:
         """Whether what a delete marker hides takes up room in a page. Any read shows it."""
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether it can serve reads in a hurry. See `hurry.py`."""
+
     def create(self) -> None: ...
 
-    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None: ...
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> bool:
+        """Return False if the answer may be that of a proxy, which did not pass the write on."""
 
     def read(self, path: str, span: Span | None, watch: Watch) -> AbstractContextManager[Body]:
         """Raises Absent if there is no such object, and Damaged if it ends before the span."""

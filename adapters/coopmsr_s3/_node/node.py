@@ -25,6 +25,8 @@ from coopmsr_s3._node.bucket import (
     archived,
 )
 from coopmsr_s3._node.buffers import read_up_to
+from coopmsr_s3._node.hurry import Hurry
+from coopmsr_s3._node.lateness import Lateness
 from coopmsr_s3._node.listing import Lister
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.opening import open_buckets
@@ -36,6 +38,8 @@ Range = tuple[int, int]
 """An offset and a length, as in a repair plan. What one GET asks for is a Span."""
 
 LEFT_BEHIND = "is too slow, and was left behind. Check it and its link"
+SMALL_REQUEST = 256 << 10
+"""The most bytes of one that need not wait for large ones."""
 CRAWL_SECONDS = 4.0
 _CRAWL_RATE = 64 << 10  # Bytes per second.
 _CRAWL_SHARE = 1 / 8  # Of the speed that k other nodes have.
@@ -59,6 +63,10 @@ class Nodes(list["Node"]):
         self.is_serving = serving
         buckets = open_buckets(config) if buckets is None else buckets
         super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
+        self.hurry = Hurry(len(self))
+
+    def late(self) -> set[int]:
+        return {node.index for node in self if node.lateness.lasts()}
 
     def start_afresh(self, *, remembering: bool) -> list[Future[None]]:
         """Forget their failures. When serving or `remembering`, those that rest go on resting until
@@ -75,13 +83,14 @@ class Nodes(list["Node"]):
         return [node.check_recovery(at_once=not remembering) for node in resting]
 
     def close(self) -> None:
+        self.hurry.close()
         for node in self:
             node.close()
 
 
 class Node:
-    """Every method may raise NodeFailure. Work for a node runs on that node's own `pool`,
-    so one that hangs cannot take threads from the others.
+    """Every method may raise NodeFailure. Work for a node runs on that node's own threads,
+    so one that hangs cannot take any from the others. Those of its `pool` are for large bodies.
     """
 
     def __init__(self, index: int, bucket: Bucket, peers: Nodes) -> None:
@@ -89,6 +98,8 @@ class Node:
         self.index = index
         self.connections = network.connections
         self.pool = Pool(self.connections)
+        self._small_pool = Pool(self.connections)
+        self.lateness = Lateness(self._small_pool, self._list_label)
         self.honours_ranges: bool | None = None
         self.label: Label | None = None
         """As last read, unless something has since cast doubt on it."""
@@ -119,6 +130,11 @@ class Node:
         return self._writes.resting
 
     @property
+    def answers_at_once(self) -> bool:
+        """Whether a short read is worth trying in a hurry."""
+        return self._bucket.is_at_hand and self._peers.hurry.suits(self.index)
+
+    @property
     def last_progress(self) -> float:
         """When any of its requests last moved a byte."""
         return self._pace.last_progress
@@ -128,6 +144,9 @@ class Node:
         """The server's time, up to a second early, once it has answered."""
         offset = self._bucket.clock_offset
         return None if offset is None else time.monotonic() + offset
+
+    def pool_for(self, size: int) -> Pool:
+        return self._small_pool if size <= SMALL_REQUEST else self.pool
 
     def forget_failures(self) -> None:
         for retrier in (self._reads, self._writes, self._deletions):
@@ -139,19 +158,20 @@ class Node:
         def probe() -> None:
             try:
                 with suppress(AttemptFailed, NodeFailure):
-                    self._bucket.list_page(LABEL, "", None, self._watch())
+                    self._list_label()
                     self.forget_failures()
             finally:
                 self._next_probe = time.monotonic() + _PROBE_SECONDS
 
         is_due = at_once or time.monotonic() >= self._next_probe
         if not self._probe or (is_due and self._probe.done()):
-            self._probe = self.pool.submit(probe)
+            self._probe = self._small_pool.submit(probe)
         return self._probe
 
     def close(self) -> None:
         self._closed.set()
         self.pool.close()
+        self._small_pool.close()
         self._bucket.close()
 
     def create_bucket(self) -> None:
@@ -172,9 +192,10 @@ class Node:
     def free_leftovers(self, *, dry_run: bool) -> Leftovers:
         return self._deletions.run(lambda: self._bucket.free_leftovers(dry_run=dry_run), "")
 
-    def write(self, name: Name | str, content: bytes | memoryview = b"") -> None:
+    def write(self, name: Name | str, content: bytes | memoryview = b"") -> bool:
+        """Return whether the node itself has said that it holds it."""
         path = str(name)
-        self._writes.run(lambda: self._bucket.write(path, content, self._watch()), path)
+        return self._writes.run(lambda: self._bucket.write(path, content, self._watch()), path)
 
     def delete(self, name: Name | str) -> None:
         """Raises Retained if the node keeps the bytes."""
@@ -278,13 +299,16 @@ class Node:
     def _serves_others_than(self, path: str) -> bool:
         try:
             if path == LABEL:
-                self._bucket.list_page(LABEL, "", None, self._watch())
+                self._list_label()
             else:
                 with self._bucket.read(LABEL, None, self._watch()) as body:
                     _read_all(body, _CHUNK)
         except (AttemptFailed, NodeFailure, Damaged):
             return False
         return True
+
+    def _list_label(self) -> None:
+        self._bucket.list_page(LABEL, "", None, self._watch())
 
     def _check_span(self, sent: Span, asked: Span, size: int) -> None:
         if sent == (0, size):
@@ -309,7 +333,7 @@ class Node:
             moved, spent = moved + amount, spent + min(seconds, CRAWL_SECONDS / 4)
             if spent >= CRAWL_SECONDS:
                 # Shards can be read elsewhere. For all else, the node's total speed is what counts.
-                lanes = 1 if meter else self.pool.busy
+                lanes = 1 if meter else self.pool.busy + self._small_pool.busy
                 if not (meter and meter.patient) and self._is_a_crawl(moved / spent, lanes):
                     raise TooSlow(LEFT_BEHIND)
                 moved, spent = 0, 0.0

@@ -66,6 +66,8 @@ class Pool:
                 self._unfinished -= 1
 
     def _run(self, future: Future[R], function: Callable[[], R]) -> None:
+        if not future.set_running_or_notify_cancel():
+            return
         try:
             if self._closed:
                 raise RuntimeError("the store is closed")

@@ -33,7 +33,7 @@ def download(
     destination: Destination,
     progress: Progress,
 ) -> None:
-    avoided = set(roster.down)
+    avoided = roster.avoided()
     ahead: deque[tuple[StripeReader, int]] = deque()
 
     def drain() -> None:

@@ -3,8 +3,9 @@
 import re
 
 from coopmsr_s3._catalog.contents import has_its_shards, holdings
-from coopmsr_s3._catalog.current import Commit, is_superseded, read_commit, read_key
+from coopmsr_s3._catalog.current import Commit, is_superseded, read_commit
 from coopmsr_s3._catalog.listings import BOTH_TREES, look_up
+from coopmsr_s3._catalog.lookup import read_key
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes
 from coopmsr_s3._errors import DataLostError, NotFoundError
 from coopmsr_s3._format.ids import VERSION, Version, is_flat

@@ -1,9 +1,11 @@
 """get."""
 
 from collections.abc import Callable
+from io import BytesIO
 
-from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_key
+from coopmsr_s3._catalog.current import Commit, find_current, is_superseded
 from coopmsr_s3._catalog.listings import modified
+from coopmsr_s3._catalog.lookup import Glance, read_key
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
@@ -11,6 +13,7 @@ from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._objects.destination import Destination
 from coopmsr_s3._objects.download import download
 from coopmsr_s3._reports import ObjectInfo, Progress
+from coopmsr_s3._stripes.small import read_small
 
 Select = Callable[[ObjectInfo], tuple[int, int | None]]
 """Gives the offset and the length to read of this object."""
@@ -33,13 +36,17 @@ def get(
 ) -> ObjectInfo:
     """Write one version. If gc removes it meanwhile, start again with the one that replaced it."""
     unreadable: set[str] = set()
-    for _ in range(_MOST_RESTARTS):
+    for attempt in range(_MOST_RESTARTS):
         roster, current = new_roster(), None
-        listing = read_key(roster, key, "get")
+        listing = read_key(roster, key, "get", at_a_glance=roster.nodes.is_serving and not attempt)
+        is_unproven = isinstance(listing, Glance) and len(listing.commits) > 1
         try:
             current = find_current(roster, listing, unreadable)
-            return copy_out(roster, key, current, destination, select, progress)
+            copy = _copy_out_once_read if is_unproven else copy_out
+            return copy(roster, key, current, destination, select, progress)
         except (DataLostError, UnavailableError) as error:
+            if isinstance(listing, Glance) and destination.rewind():
+                continue
             if current and current.unacknowledged:
                 if not destination.rewind():
                     raise UnavailableError(
@@ -69,8 +76,31 @@ def copy_out(
         raise not_found(roster, key)
     roster.log.extend(commit.read.problems())
     info = object_info(commit, manifest)
-    start, end = _span(manifest, *select(info))
-    download(roster, commit, manifest, start, end, destination, progress)
+    start, end = _span(info, *select(info))
+    is_one_stripe = start < end and len(manifest.constructions) == 1
+    if is_one_stripe and (content := read_small(roster, manifest.stripe(0), start, end)):
+        destination.write(content)
+        progress(len(content))
+    else:
+        download(roster, commit, manifest, start, end, destination, progress)
+    return info
+
+
+def _copy_out_once_read(
+    roster: Roster,
+    key: str,
+    commit: Commit | None,
+    destination: Destination,
+    select: Select,
+    progress: Progress,
+) -> ObjectInfo:
+    """Not even `select` hears of an object that cannot be read whole."""
+    whole = Destination(buffer := BytesIO(), is_ours=False)
+    info = copy_out(roster, key, commit, whole, lambda _: (0, None), lambda _: None)
+    start, end = _span(info, *select(info))
+    if start < end:
+        destination.write(buffer.getbuffer()[start:end])
+        progress(end - start)
     return info
 
 
@@ -88,12 +118,12 @@ def object_info(commit: Commit, manifest: Manifest) -> ObjectInfo:
     )
 
 
-def _span(manifest: Manifest, offset: int, length: int | None) -> tuple[int, int]:
+def _span(info: ObjectInfo, offset: int, length: int | None) -> tuple[int, int]:
     if length is not None and length < 0:
         raise ArgumentError(f"length cannot be negative, and is {length}")
-    if offset and offset >= manifest.size:
+    if offset and offset >= info.size:
         raise ArgumentError(
-            f"the range starts at byte {offset}, and {manifest.key!r} has {manifest.size} bytes"
+            f"the range starts at byte {offset}, and {info.key!r} has {info.size} bytes"
         )
-    start = offset if offset >= 0 else max(0, manifest.size + offset)
-    return start, manifest.size if length is None else min(manifest.size, start + length)
+    start = offset if offset >= 0 else max(0, info.size + offset)
+    return start, info.size if length is None else min(info.size, start + length)

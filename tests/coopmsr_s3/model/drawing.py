@@ -33,7 +33,7 @@ class _Dice:
         steps = [("init", self.one(3, 3, 3, 2), self.one(1, 1, STRIPE, 0, None))]
         for _ in range(self.random.randint(2, SCENES)):
             steps += self.random.choice(_scenes)(self)
-        return setting, steps
+        return (*setting, self.one(False, True)), steps
 
     def one(self, *choices):
         return self.random.choice(choices)

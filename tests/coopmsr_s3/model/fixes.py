@@ -5,7 +5,7 @@ from dataclasses import replace
 from unittest import mock
 
 from coopmsr_gateway._api.catalog import Catalog
-from coopmsr_s3._catalog import commits, listings, uploads, verdict, voiding
+from coopmsr_s3._catalog import commits, listings, lookup, uploads, verdict, voiding
 from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._folders import putting, removing
@@ -64,6 +64,10 @@ def completed_on_any_node(roster, listing, etag=None):
         return uploads.completed(roster, listing, etag)
 
 
+def too_few_to_ask(roster, key, first_to_ask=lookup._first_to_ask):
+    return first_to_ask(roster, key)[: roster.config.may_miss_a_write]
+
+
 def listed_keys(catalog, prefix):
     return {info.key for info in catalog._store.ls(prefix)}
 
@@ -73,6 +77,9 @@ WITHOUT = {
     "a put commits once": (writing, "put", put_that_commits_again),
     "rm -r finishes a deletion": (removing, "may_be_an_object", is_listed),
     "a writer looks for marks": (Write, "_look_for_marks", always(None)),
+    "a lease ends": (Write, "_is_within_its_lease", always(True)),
+    "gc waits out a lease": (voiding, "_longest_lease", always(0)),
+    "a glance takes enough nodes": (lookup, "_first_to_ask", too_few_to_ask),
     "a long write looks for its shards": (Write, "_look_for_shards", always(None)),
     "a writer looks for traces": (commits, "start_listing", list_commits_alone),
     "a low version is sent again": (Write, "is_highest", always(True)),

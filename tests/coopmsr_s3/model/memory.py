@@ -11,7 +11,7 @@ from coopmsr_s3._node.bucket import Body, Condition, Leftovers, ListedObject, Pa
 
 
 class MemoryBucket:
-    keeps_empty_folders = counts_hidden_names = False
+    keeps_empty_folders = counts_hidden_names = is_at_hand = False
 
     def __init__(self, page_size=1000):
         self._page_size = page_size
@@ -25,6 +25,7 @@ class MemoryBucket:
         etag = hashlib.md5(content).hexdigest()
         listed = ListedObject(path, len(content), etag, datetime.now(UTC), time.monotonic())
         self._objects[path] = bytes(content), listed
+        return True
 
     @contextmanager
     def read(self, path, span, watch):

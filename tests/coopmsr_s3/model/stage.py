@@ -27,9 +27,10 @@ _LONGEST_STALL = 3000
 class Stage:
     """A command takes `cues`, each a stage, a count and an event. An event is the name of one of
     these methods, and its arguments. With `forgets`, gc keeps no tombstone that it need not.
+    A store that is `serving` takes the gateway's short cuts.
     """
 
-    def __init__(self, k, m, node_skew=0, forgets=False, buckets=None):
+    def __init__(self, k, m, node_skew=0, forgets=False, serving=False, buckets=None):
         self.world = World()
         self.forgets = forgets
         self.registers = {key: Register() for key in (*KEYS, BUCKET)}
@@ -39,7 +40,8 @@ class Stage:
         skews = [-node_skew] + [node_skew] * (k + m - 1)
         self.nodes = [FailingBucket(self.world, *pair) for pair in zip(buckets, skews, strict=True)]
         self.config = _config(k, m)
-        self.store = self._stack.enter_context(_ModelStore(Nodes(self.config, self.nodes)))
+        nodes = _ForgivingNodes(self.config, self.nodes, serving=serving)
+        self.store = self._stack.enter_context(_ModelStore(nodes))
         self.truth = Truth(k, self.world, self.nodes, self.registers)
         self._paused = []
         self._writers = []
@@ -155,6 +157,15 @@ class Stage:
             thread.switch()
         finally:
             self.world.process = outer
+
+
+class _ForgivingNodes(Nodes):
+    """A node that is back takes part at once. When serving, that would take up to a second."""
+
+    def start_afresh(self, *, remembering):
+        for node in self:
+            node.forget_failures()
+        return []
 
 
 class _ModelStore(Store):

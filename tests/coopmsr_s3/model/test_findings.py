@@ -16,6 +16,13 @@ FINDINGS = {
             *[("gc",), ("complete", A)],
         ],
     ),
+    "a failed write that a glance finds, and that cannot be read, hides nothing": (
+        (4, 2, 0, False, True),
+        [
+            ("put", A, 1, 0, [("commit", 0, ("fail_once", 2, 3, 4)), ("commit", 6, DIE)]),
+            ("rot", (0, 1, 2), 0, "flipped"),
+        ],
+    ),
     "repair keeps the proof that a write failed": (
         (2, 3),
         [("down", 1), ("rm", A, 0, [("commit", 3, DIE)]), ("down",), ("empty", 0)],

@@ -9,6 +9,7 @@ from tests.coopmsr_s3.model.search import explore
 from tests.coopmsr_s3.model.stage import BUCKET, A, B
 
 ONE_COMMIT = [("commit", 1, DIE)]
+SERVING = (2, 2, 0, False, True)
 HELD = [("commit", 0, PAUSE)]
 RACE_WITH_GC = [("put", A, 1, 0, HELD), ("gc", 0, [("mark", 0, RESUME)])]
 # A setting, and the steps that follow one put. These are the model's findings, cut short.
@@ -26,6 +27,12 @@ HISTORIES = {
         [("rm_folder", ONE_COMMIT), ("down", 1, 2, 3), ("rm_folder",)],
     ),
     "a writer looks for marks": ((2, 2), [("put", A, 1, 0, HELD), ("gc",)]),
+    "a lease ends": (SERVING, [("put", A, 1, 0, HELD), ("gc",)]),
+    "gc waits out a lease": (SERVING, [("put", A, 1, 0, HELD), ("gc",)]),
+    "a glance takes enough nodes": (
+        SERVING,
+        [step for node in range(4) for step in [("down", node), ("put", A, 1)]],
+    ),
     "a long write looks for its shards": (
         (2, 2, 0, True),
         [("put", A, 1, 0, [("shard", 3, PAUSE)]), ("gc",), ("wait", 4000), ("gc",), RESUME],

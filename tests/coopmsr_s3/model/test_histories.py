@@ -27,6 +27,7 @@ def test_histories_in_folders():
         explore(30, 1, new_buckets, shrink=False)
 
 
+@pytest.mark.leases
 def test_histories_on_a_real_server(server):
     def new_buckets(count):
         return S3Site(server.endpoint, k=count - 1, m=1, construction="rs").buckets()

@@ -192,6 +192,8 @@ def _wait(futures, *_):
 class FailingBucket:
     """Goes in front of any bucket, and keeps the truth about what that holds."""
 
+    is_at_hand = False
+
     def __init__(self, world, inner, skew):
         self.world = world
         self.inner = inner
@@ -253,13 +255,14 @@ class FailingBucket:
             raise NodeFull("is full")
         if name:
             assert self.ever_written.setdefault(path, content) == content, "wrong bytes are written"
-        self.inner.write(path, content, watch)
+        is_vouched_for = self.inner.write(path, content, watch)
         self.held[path] = Stored(content, self.world.now)
         self.world.note_change(path)
         if name and name.kind in COMMITS and path not in self.world.commits:
             commit = self.world.commits[path] = Commit.of(name, content, self.world.now)
             self.world.process.writes[name.key].commits.append(commit)
         _fail_if(loses_answer)
+        return is_vouched_for
 
     def read(self, path, span, watch):
         _fail_if(self._arrive("label" if path == LABEL else "read"))

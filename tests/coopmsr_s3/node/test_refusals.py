@@ -3,6 +3,7 @@
 import pytest
 
 from coopmsr_s3 import UnavailableError
+from coopmsr_s3._catalog import commits
 from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeFull, NodeRefused, NoSuchBucket
 from coopmsr_s3._node.meter import Meter
 from tests.coopmsr_s3 import proxy as faults
@@ -96,8 +97,13 @@ def test_a_write_that_is_answered_with_anything_but_an_etag_has_failed(site, nod
 
 
 @pytest.mark.parametrize("liars", [range(2), range(3)])
-def test_a_node_that_does_not_list_what_it_accepted_does_not_count(new_site, liars):
+@pytest.mark.parametrize("serving", [False, True])
+def test_a_node_that_does_not_list_what_it_accepted_does_not_count(
+    new_site, monkeypatch, liars, serving
+):
+    monkeypatch.setattr(commits, "LEASE_SECONDS", 600)
     site = new_site()
+    site.store = site.open(serving=serving)
     site.put("a", b"old")
     site.proxy.fail(lambda e: e.answer(200, {}, b""), liars, lambda r: r.method == "PUT")
     for change in (lambda: site.put("a", b"new"), lambda: site.store.rm("a")):

@@ -27,7 +27,8 @@ class Readmission:
         for index, failure in list(down.items()):
             is_due = time.monotonic() >= self._retry_at[index] and index not in self._probes
             if is_due and not isinstance(failure, NodeRefused):
-                self._probes[index] = self._nodes[index].pool.submit(read_label, self._nodes[index])
+                node = self._nodes[index]
+                self._probes[index] = node.pool_for(0).submit(read_label, node)
         if patience:
             wait(self._probes.values(), patience)
         for index in [index for index, probe in self._probes.items() if probe.done()]:

@@ -18,7 +18,7 @@ def call_roll(roster: Roster, enough: int | None = None, *, mending: bool = Fals
     """
 
     def suffices(labels: dict[int, Label | None]) -> bool:
-        return enough is not None and sum(map(bool, (known | labels).values())) >= enough
+        return sum(map(bool, (known | labels).values())) >= (enough or 0)
 
     def read(node: Node) -> Label | None:
         try:
@@ -30,8 +30,8 @@ def call_roll(roster: Roster, enough: int | None = None, *, mending: bool = Fals
 
     fresh = time.monotonic() - _LABEL_SECONDS if roster.is_remembering else math.inf
     known = {n.index: n.label for n in roster.nodes if n.label and n.label_time > fresh}
-    unknown = [index for index in roster.up if index not in known]
-    accept(roster, known | roster.on_each(read, unknown, suffices))
+    reads = roster.start_reads(read, (index for index in roster.up if index not in known))
+    accept(roster, known | roster.gather(reads, None if enough is None else suffices))
 
 
 def accept(roster: Roster, answers: dict[int, Label | None]) -> None:

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from coopmsr_s3._catalog.members.labels import Labels
 from coopmsr_s3._catalog.members.readmission import Readmission
+from coopmsr_s3._catalog.members.rounds import Round
 from coopmsr_s3._errors import NodeFailure, NodeFull, TooSlow, UnavailableError
 from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
 from coopmsr_s3._reports import Problem, ProblemLog
@@ -78,49 +79,75 @@ class Roster:
             f"{name_nodes(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
         )
 
+    def avoided(self) -> set[int]:
+        """The nodes that a reader does without if it can."""
+        return self.nodes.late().union(self.down)
+
+    def note_late(self, indexes: Iterable[int], others_took: float) -> None:
+        for index in indexes:
+            self.nodes[index].lateness.note(others_took + _good_time())
+
     def start_each(
         self, request: Callable[[Node], R], indexes: Iterable[int] | None = None
     ) -> dict[int, Future[R]]:
-        """Send a request to these nodes, or to all that are up."""
+        """Send a small request to these nodes, or to all that are up."""
         nodes = [self.nodes[index] for index in (self.up if indexes is None else indexes)]
-        return {node.index: node.pool.submit(request, node) for node in nodes}
+        return {node.index: node.pool_for(0).submit(request, node) for node in nodes}
 
     def on_each(
-        self,
-        request: Callable[[Node], R],
-        indexes: Iterable[int] | None = None,
-        enough: Callable[[dict[int, R]], bool] | None = None,
+        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None, *, size: int = 0
     ) -> dict[int, R]:
-        return self.gather(self.start_each(request, indexes), enough)
+        """`size` is that of the body which goes to each node."""
+        round = Round(self.nodes, request, is_a_short_read=False, size=size)
+        round.add(self.up if indexes is None else indexes)
+        return self.gather(round)
+
+    def start_reads(
+        self, read: Callable[[Node], R], indexes: Iterable[int] | None = None
+    ) -> Round[R]:
+        round = Round(self.nodes, read, is_a_short_read=True)
+        round.add(self.up if indexes is None else indexes)
+        return round
+
+    def ends_in_good_time(self, round: Round[R]) -> bool:
+        """Wait a moment, and return whether every node has answered."""
+        round.wait(_good_time())
+        return not (round.pending or round.failures)
 
     def gather(
-        self, started: dict[int, Future[R]], enough: Callable[[dict[int, R]], bool] | None = None
+        self, round: Round[R], enough: Callable[[dict[int, R]], bool] | None = None
     ) -> dict[int, R]:
-        """Return the answers. Once `enough` accepts those so far, the rest get only a moment."""
-        pending = {future: index for index, future in started.items()}
-        answers: dict[int, R] = {}
-        deadline = None
-        while pending:
-            timeout = None if deadline is None else max(0.0, deadline - time.monotonic())
-            if not (done := wait(pending, timeout, FIRST_COMPLETED).done):
+        """Return the answers. Once `enough` accepts those so far, the rest get only a moment, and
+        those known to be late get none.
+        """
+        sufficed = None
+        while round.pending:
+            if not (enough and enough(round.answers)):
+                sufficed = None
+                round.wait(for_all=not enough)
+                continue
+            sufficed = sufficed or time.monotonic()
+            patience = 0 if round.pending <= self.nodes.late() else PATIENCE
+            ended = round.wait(max(0.0, sufficed + patience - time.monotonic()), for_all=False)
+            if time.monotonic() - sufficed > _good_time():
+                self.note_late(ended or round.pending, sufficed - round.started)
+            if not ended:
                 break
-            for future in [future for future in pending if future in done]:
-                index = pending.pop(future)
-                if isinstance(failure := future.exception(), NodeFailure):
-                    self.mark_down(index, failure)
-                else:
-                    answers[index] = future.result()
-            if not (enough and enough(answers)):
-                deadline = None
-            elif deadline is None:
-                deadline = time.monotonic() + PATIENCE
-        for index in pending.values():
+        for index, failure in round.failures.items():
+            self.mark_down(index, failure)
+        for index in round.pending:
             self.mark_down(index, TooSlow(LEFT_BEHIND))
-        return answers
+        round.abandon()
+        return round.answers
 
     def try_each(self, request: Callable[[Node], object], indexes: Iterable[int]) -> None:
         """For a request that is worth neither a failure nor a long wait."""
         wait(self.start_each(request, indexes).values(), PATIENCE)
+
+
+def _good_time() -> float:
+    """A node that trails the others by more seconds is late."""
+    return PATIENCE / 4
 
 
 def unreachable(node: Node, cause: object) -> Problem:

@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from functools import partial
-from sqlite3 import Connection
 from typing import TypeVar
 
 import xxhash
 
-from coopmsr_s3._errors import Absent, ConfigError, Damaged, NodeFull, NodeRefused
+from coopmsr_s3._errors import Absent, ConfigError, Damaged, NodeFailure, NodeFull, NodeRefused
 from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._node import hurry
 from coopmsr_s3._node.bucket import (
     FULL_PAGE,
+    AttemptFailed,
     Body,
     Condition,
     Entries,
@@ -59,10 +60,14 @@ class FolderBucket:
     def clock_offset(self) -> float:
         return time.time() - time.monotonic()
 
+    @property
+    def is_at_hand(self) -> bool:
+        return self._index.is_open and not self._watchdog.is_overdue
+
     def create(self) -> None:
         self._on_disk(self._layout.create_folder)
 
-    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> bool:
         digest = xxhash.xxh3_64_hexdigest(content)
         record = Record(path, len(content), digest, time.time_ns() // 1000)
         if record.size > LARGEST_IN_INDEX:
@@ -70,6 +75,7 @@ class FolderBucket:
             self._on_disk(partial(self._write_file, record, memoryview(content), _timed(watch)))
         else:
             self._on_disk(partial(self._write_small, record, bytes(content)))
+        return True
 
     @contextmanager
     def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
@@ -87,7 +93,9 @@ class FolderBucket:
             else:
                 yield Body(sent, size, partial(self._read_file, found, watch))
         finally:
-            if isinstance(found, BodyReader):
+            if isinstance(found, BodyReader) and hurry.mode.is_hurried:
+                found.close()
+            elif isinstance(found, BodyReader):
                 self._watchdog.clean_up(found.close)
 
     def list_page(
@@ -152,6 +160,11 @@ class FolderBucket:
         self._watchdog.close()
 
     def _on_disk(self, work: Callable[[], R]) -> R:
+        if hurry.mode.is_hurried:
+            try:
+                return work()
+            except (OSError, AttemptFailed, NodeFailure):
+                raise hurry.Declined from None
         try:
             return self._watchdog.run(work)
         except OSError as error:
@@ -191,11 +204,7 @@ class FolderBucket:
         return self._index.read(partial(tables.find, path=path))
 
     def _open(self, path: str, span: Span | None) -> bytes | BodyReader:
-        def ask(database: Connection) -> Record | bytes | None:
-            record = tables.find(database, path)
-            return record if not record or record.file else tables.content_of(database, record)
-
-        tried = None
+        ask, tried = partial(tables.find_with_content, path=path), None
         while (found := self._index.read(ask)) not in (None, tried):
             if isinstance(found, bytes):
                 return found

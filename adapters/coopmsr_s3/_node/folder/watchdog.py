@@ -48,6 +48,10 @@ class Watchdog:
         self._pool = Pool(_MOST_THREADS)
         self._overdue: dict[Future[Any], float] = {}
 
+    @property
+    def is_overdue(self) -> bool:
+        return bool(self._overdue)
+
     def run(self, function: Callable[[], R]) -> R:
         """Raises AttemptFailed if it goes for a timeout without a `beat`."""
         self._wait_for_overdue()

@@ -27,6 +27,8 @@ from coopmsr_s3._node.s3.signing import AwsProfiles
 
 
 class S3Bucket:
+    is_at_hand = False
+
     def __init__(self, table: BucketTable, timeout: float, profiles: AwsProfiles) -> None:
         self._prefix = table.prefix
         self._client = Client(table, timeout, profiles)
@@ -53,10 +55,11 @@ class S3Bucket:
             if refusal.code not in ("BucketAlreadyOwnedByYou", "BucketAlreadyExists"):
                 raise
 
-    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
+    def write(self, path: str, content: bytes | memoryview, watch: Watch) -> bool:
         response, answer = self._client.call("PUT", path, watch, body=content)
         if answer.strip() and "etag" not in response.headers:  # Something else has answered.
             raise AttemptFailed(Trouble.BROKEN, NOT_S3)
+        return "etag" in response.headers
 
     @contextmanager
     def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:

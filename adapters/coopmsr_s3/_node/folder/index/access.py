@@ -12,6 +12,7 @@ from sqlite3 import Connection
 from typing import NamedTuple, TypeVar
 
 from coopmsr_s3._errors import IndexDamaged
+from coopmsr_s3._node import hurry
 from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.faults import os_error
 from coopmsr_s3._node.folder.index import tables, turns
@@ -60,8 +61,14 @@ class Index:
         self._found_damaged: os.stat_result | None = None
         """For a disk that would not take the note."""
 
+    @property
+    def is_open(self) -> bool:
+        return self._open is not None
+
     def read(self, query: Callable[[Connection], R]) -> R | None:
         """None if the folder is empty."""
+        if hurry.mode.is_hurried:
+            return self._read_in_a_hurry(query)
         with self._turn, self._session() as database:
             return query(database) if database else None
 
@@ -94,6 +101,25 @@ class Index:
     def close(self) -> None:
         with self._turn:
             self._close()
+
+    def _read_in_a_hurry(self, query: Callable[[Connection], R]) -> R:
+        """It waits for nobody, and leaves every fault to be found again in a `_session`."""
+        if not self._turn.try_to_enter():
+            raise hurry.Declined
+        try:
+            if not ((opened := self._open) and files.try_to_lock(opened.home)):
+                raise hurry.Declined
+            try:
+                if not self._is_current():
+                    raise os_error(errno.ENOENT)
+                answer = query(opened.database)
+                fcntl.flock(opened.home, fcntl.LOCK_UN)
+                return answer
+            except Exception:
+                self._close()
+                raise hurry.Declined from None
+        finally:
+            self._turn.leave()
 
     def _commit_with_others(self, own: Change) -> None:
         """If this fails, each of the others tries for itself."""

@@ -32,6 +32,12 @@ _BACKWARDS = f"{_LINES} (SELECT * FROM names WHERE path < ?1 ORDER BY path DESC 
 # It also takes the row at which the search stops, since damage may be what stopped it.
 _RANGE = f"""{_LINES} (SELECT * FROM names WHERE path >= ?1 ORDER BY path LIMIT 1 + (
     SELECT count(*) FROM (SELECT 1 FROM names WHERE path >= ?1 AND path < ?2 LIMIT ?3)))"""
+_FIRST = "FROM names WHERE path >= ?1 ORDER BY path LIMIT 1"
+_LINE = "CAST(path || ' ' || facts AS BLOB)"
+# Its row is the last number of the facts, before their checksum.
+_ROW = "substr(facts, 1 + length(rtrim(substr(facts, 1, length(facts) - 9), '0123456789')))"
+_WITH_CONTENT = f"""SELECT {_LINE}, (SELECT CAST(content AS BLOB) FROM bodies
+    WHERE path = ?1 AND id = CAST({_ROW} AS INTEGER)) {_FIRST}"""
 
 
 def connect(path: str) -> Connection:
@@ -113,18 +119,21 @@ def ending_before(database: Connection, end: str, limit: int) -> list[Record]:
 
 
 def find(database: Connection, path: str) -> Record | None:
-    found = starting_at(database, path, 1)
-    return found[0] if found and found[0].path == path else None
+    (line,) = database.execute(f"SELECT {_LINE} {_FIRST}", [path]).fetchone() or [b""]
+    return _record_of(path, line)
+
+
+def find_with_content(database: Connection, path: str) -> Record | bytes | None:
+    """The record only if its body is in a file. Each statement makes SQLite look for a journal."""
+    line, content = database.execute(_WITH_CONTENT, [path]).fetchone() or (b"", None)
+    record = _record_of(path, line)
+    return record if not record or record.file else _checked(content, record)
 
 
 def content_of(database: Connection, record: Record) -> bytes:
-    if not record.row:
-        return b""
     query = "SELECT CAST(content AS BLOB) FROM bodies WHERE id = ?"
     (content,) = database.execute(query, [record.row]).fetchone() or [None]
-    if not isinstance(content, bytes) or len(content) != record.size:
-        raise damaged()
-    return content
+    return _checked(content, record)
 
 
 def unknown_files(database: Connection, names: Sequence[str]) -> set[str]:
@@ -148,6 +157,23 @@ def remove(database: Connection, record: Record) -> None:
         database.execute("DELETE FROM bodies WHERE id = ?", [record.row])
     if database.execute("DELETE FROM names WHERE path = ?", [record.path]).rowcount != 1:
         raise damaged()
+
+
+def _record_of(path: str, line: bytes | None) -> Record | None:
+    """Given the first line from that path on, which is empty if there is none."""
+    if line == b"":
+        return None
+    if line is None or (record := Record.load(line)).path < path:
+        raise damaged()
+    return record if record.path == path else None
+
+
+def _checked(content: object, record: Record) -> bytes:
+    if not record.row:
+        return b""
+    if not isinstance(content, bytes) or len(content) != record.size:
+        raise damaged()
+    return content
 
 
 def _records(database: Connection, query: str, *arguments: object) -> list[Record]:

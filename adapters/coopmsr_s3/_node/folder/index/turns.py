@@ -10,35 +10,49 @@ from coopmsr_s3._node.folder.watchdog import beat
 _RELEASE_SECONDS = 2
 
 _changed = threading.Condition()
-_taken = 0
+_taken: set["Turn"] = set()
 _is_paused = False
 
 
 class Turn:
-    """Among this process's threads."""
+    """Among this process's threads. A turn is noted as taken before it looks for a pause, and a
+    pause before it looks for turns. So one sees the other, with no lock that all would share.
+    """
 
     def __init__(self) -> None:
         self._mutex = threading.Lock()
 
     def __enter__(self) -> None:
-        global _taken
-        self._mutex.acquire()
-        with _changed:
-            _changed.wait_for(lambda: not _is_paused)
-            _taken += 1
+        while not self._enter(blocking=True):
+            with _changed:
+                _changed.wait_for(lambda: not _is_paused)
 
     def __exit__(self, *_: object) -> None:
-        global _taken
-        with _changed:
-            _taken -= 1
-            if _is_paused:
-                _changed.notify_all()
+        self.leave()
+
+    def try_to_enter(self) -> bool:
+        return self._enter(blocking=False)
+
+    def leave(self) -> None:
+        _taken.remove(self)
         self._mutex.release()
+        if _is_paused:
+            with _changed:
+                _changed.notify_all()
 
     def lock(self, descriptor: int) -> None:
         """Among processes, until it is unlocked or closed. Work that was given up stops here."""
         fcntl.flock(descriptor, fcntl.LOCK_EX)
         beat()
+
+    def _enter(self, *, blocking: bool) -> bool:
+        if not self._mutex.acquire(blocking):
+            return False
+        _taken.add(self)
+        if _is_paused:
+            self.leave()
+            return False
+        return True
 
 
 @contextmanager
