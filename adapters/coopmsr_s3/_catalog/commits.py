@@ -147,7 +147,7 @@ class Write:
     def leave_trace(self) -> None:
         """For a write that has no shards under its version."""
         self._has_beaten = True
-        self._roster.on_each(lambda node: node.write(self._heartbeat))
+        self._roster.write_to_all(self._heartbeat)
 
     def commit(self, manifest: Manifest | None) -> None:
         """Write the manifest, or else a tombstone, and make sure that gc did not give up on it."""
@@ -157,12 +157,12 @@ class Write:
         require_quorum(roster, "a write")
         self._look_for_shards(manifest)
         self._commit, asked = _Commit.IN_DOUBT, roster.up
-        vouched = roster.on_each(lambda node: node.write(name, content), asked, size=len(content))
+        is_vouched_for = roster.write_to_all(name, content)
         if roster.full.issuperset(asked) and self._is_on_none(asked):
             self._commit = _Commit.ON_NO_NODE
             require_quorum(roster, "a write")
         self._require_confirmation(has_quorum(roster))
-        if not (self._is_within_its_lease() and all(vouched.values())):
+        if not (self._is_within_its_lease() and is_vouched_for):
             accepted = set(roster.up) - roster.dropped
             listing = look_up(roster, self._key, (MANIFESTS,), self.version)
             self._look_for_marks(listing)
@@ -250,7 +250,7 @@ class Write:
 
 
 def write_to_quorum(roster: Roster, name: Name, content: bytes, action: str) -> None:
-    roster.on_each(lambda node: node.write(name, content))
+    roster.write_to_all(name, content)
     require_quorum(roster, action)
 
 

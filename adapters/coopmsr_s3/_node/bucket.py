@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from datetime import datetime
 from enum import Enum, auto
@@ -142,6 +143,11 @@ class Bucket(Protocol):
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> bool:
         """Return False if the answer may be that of a proxy, which did not pass the write on."""
+
+    def write_soon(self, path: str, content: bytes | memoryview) -> Future[bool] | None:
+        """A cheaper way for anything but the label, if it has one. Unless the result is True, and
+        comes in good time, the caller cancels it and uses `write`.
+        """
 
     def read(self, path: str, span: Span | None, watch: Watch) -> AbstractContextManager[Body]:
         """Raises Absent if there is no such object, and Damaged if it ends before the span."""

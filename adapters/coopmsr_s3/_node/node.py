@@ -197,6 +197,10 @@ class Node:
         path = str(name)
         return self._writes.run(lambda: self._bucket.write(path, content, self._watch()), path)
 
+    def write_soon(self, name: Name, content: bytes | memoryview) -> Future[bool] | None:
+        """See `Bucket.write_soon`."""
+        return None if self.write_failure else self._bucket.write_soon(str(name), content)
+
     def delete(self, name: Name | str) -> None:
         """Raises Retained if the node keeps the bytes."""
         path = str(name)

@@ -73,7 +73,7 @@ class BodyWriter:
         checksums = tuple(checksum(shard) for shard in shards)
         stripe = Stripe(name, code, size, checksums, Grid.of(code, size).table(shards))
         roster.readmit()
-        roster.on_each(lambda node: node.write(name, shards[node.index]), size=shard_size)
+        roster.write_each(name, {index: shards[index] for index in roster.up})
         shards.clear()  # A failed upload's traceback may still point at the list.
         require_quorum(roster, "put")
         return stripe

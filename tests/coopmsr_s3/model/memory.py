@@ -27,6 +27,9 @@ class MemoryBucket:
         self._objects[path] = bytes(content), listed
         return True
 
+    def write_soon(self, path, content):
+        return None
+
     @contextmanager
     def read(self, path, span, watch):
         if path not in self._objects:

@@ -38,7 +38,8 @@ class Stage:
         self._stack.enter_context(self.world.installed())
         buckets = buckets or [MemoryBucket(page_size=5) for _ in range(k + m)]
         skews = [-node_skew] + [node_skew] * (k + m - 1)
-        self.nodes = [FailingBucket(self.world, *pair) for pair in zip(buckets, skews, strict=True)]
+        pairs = zip(buckets, skews, strict=True)
+        self.nodes = [FailingBucket(self.world, *pair, writes_soon=serving) for pair in pairs]
         self.config = _config(k, m)
         nodes = _ForgivingNodes(self.config, self.nodes, serving=serving)
         self.store = self._stack.enter_context(_ModelStore(nodes))

@@ -3,7 +3,7 @@
 import random
 import sys
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from types import SimpleNamespace
@@ -13,7 +13,7 @@ import pytest
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.listings import COMMITS
-from coopmsr_s3._errors import NodeFull
+from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format import ids
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
@@ -173,6 +173,9 @@ class _RanAtOnce:
     def done(self):
         return True
 
+    def cancel(self):
+        return False
+
     def add_done_callback(self, callback):
         callback(self)
 
@@ -194,7 +197,8 @@ class FailingBucket:
 
     is_at_hand = False
 
-    def __init__(self, world, inner, skew):
+    def __init__(self, world, inner, skew, writes_soon=False):
+        self.writes_soon = writes_soon
         self.world = world
         self.inner = inner
         self.skew = skew
@@ -248,14 +252,24 @@ class FailingBucket:
         if how == "flipped":
             self.inner.write(path, bytes(byte ^ 1 for byte in self.held[path].content), ignore)
 
-    def write(self, path, content, watch):
+    def write_soon(self, path, content):
+        """A node that fails gets a second attempt, as a folder does."""
+
+        def write():
+            with suppress(AttemptFailed, NodeFailure):
+                return self.write(path, content, ignore, soon=True)
+
+        return _RanAtOnce(write) if self.writes_soon else None
+
+    def write(self, path, content, watch, *, soon=False):
         name, content = parse_name(path), bytes(content)
         loses_answer = self._arrive(_STAGE_OF.get(name.kind, "mark") if name else "label")
         if self.is_full:
             raise NodeFull("is full")
         if name:
             assert self.ever_written.setdefault(path, content) == content, "wrong bytes are written"
-        is_vouched_for = self.inner.write(path, content, watch)
+        written = self.inner.write_soon(path, content) if soon else None
+        is_vouched_for = written.result() if written else self.inner.write(path, content, watch)
         self.held[path] = Stored(content, self.world.now)
         self.world.note_change(path)
         if name and name.kind in COMMITS and path not in self.world.commits:

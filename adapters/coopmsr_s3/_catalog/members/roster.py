@@ -1,7 +1,7 @@
 """The nodes as one operation sees them: sends a request to each, and remembers who failed."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
@@ -9,6 +9,7 @@ from coopmsr_s3._catalog.members.labels import Labels
 from coopmsr_s3._catalog.members.readmission import Readmission
 from coopmsr_s3._catalog.members.rounds import Round
 from coopmsr_s3._errors import NodeFailure, NodeFull, TooSlow, UnavailableError
+from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
 from coopmsr_s3._reports import Problem, ProblemLog
 
@@ -95,12 +96,28 @@ class Roster:
         return {node.index: node.pool_for(0).submit(request, node) for node in nodes}
 
     def on_each(
-        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None, *, size: int = 0
+        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None
     ) -> dict[int, R]:
-        """`size` is that of the body which goes to each node."""
-        round = Round(self.nodes, request, is_a_short_read=False, size=size)
+        round = Round(self.nodes, request)
         round.add(self.up if indexes is None else indexes)
         return self.gather(round)
+
+    def write_each(self, name: Name, contents: Mapping[int, bytes | memoryview]) -> bool:
+        """Return whether all the nodes that took it said so themselves."""
+        nodes, size = self.nodes, max(map(len, contents.values()), default=0)
+        round = Round(nodes, lambda node: node.write(name, contents[node.index]), size=size)
+        started = ((i, nodes[i].write_soon(name, content)) for i, content in contents.items())
+        soon = {index: write for index, write in started if write}
+        round.add(index for index in contents if index not in soon)
+        try:
+            wait(soon.values(), PATIENCE)
+        finally:
+            missed = [i for i, w in soon.items() if w.cancel() or not (w.done() and w.result())]
+        round.add(missed)
+        return all(self.gather(round).values())
+
+    def write_to_all(self, name: Name, content: bytes = b"") -> bool:
+        return self.write_each(name, dict.fromkeys(self.up, content))
 
     def start_reads(
         self, read: Callable[[Node], R], indexes: Iterable[int] | None = None

@@ -15,7 +15,12 @@ class Round(Generic[R]):
     """A request that `is_a_short_read` may be made twice, and the first may outlast the round."""
 
     def __init__(
-        self, nodes: Nodes, request: Callable[[Node], R], *, is_a_short_read: bool, size: int = 0
+        self,
+        nodes: Nodes,
+        request: Callable[[Node], R],
+        *,
+        is_a_short_read: bool = False,
+        size: int = 0,
     ) -> None:
         self.started = time.monotonic()
         self.answers: dict[int, R] = {}

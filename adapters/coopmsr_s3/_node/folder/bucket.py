@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from functools import partial
@@ -29,9 +30,10 @@ from coopmsr_s3._node.bucket import (
 )
 from coopmsr_s3._node.folder import faults, files
 from coopmsr_s3._node.folder.bodies import Bodies, BodyReader, new_name
+from coopmsr_s3._node.folder.committer import Committer, Take
 from coopmsr_s3._node.folder.devices import devices_of
 from coopmsr_s3._node.folder.index import tables
-from coopmsr_s3._node.folder.index.access import Change, Index
+from coopmsr_s3._node.folder.index.access import MOST_CHANGES, Change, Index
 from coopmsr_s3._node.folder.index.records import Record, damaged
 from coopmsr_s3._node.folder.layout import Layout
 from coopmsr_s3._node.folder.recovery.leftovers import free_leftovers
@@ -55,6 +57,7 @@ class FolderBucket:
         self._index = Index(self._layout)
         self._bodies = Bodies(self._layout)
         self._watchdog = Watchdog(timeout)
+        self._committer = Committer(self._commit_together)
 
     @property
     def clock_offset(self) -> float:
@@ -68,14 +71,18 @@ class FolderBucket:
         self._on_disk(self._layout.create_folder)
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> bool:
-        digest = xxhash.xxh3_64_hexdigest(content)
-        record = Record(path, len(content), digest, time.time_ns() // 1000)
+        record = _new_record(path, content)
         if record.size > LARGEST_IN_INDEX:
             record = record._replace(file=new_name())
             self._on_disk(partial(self._write_file, record, memoryview(content), _timed(watch)))
         else:
             self._on_disk(partial(self._write_small, record, bytes(content)))
         return True
+
+    def write_soon(self, path: str, content: bytes | memoryview) -> Future[bool] | None:
+        if len(content) > LARGEST_IN_INDEX or not self.is_at_hand:
+            return None
+        return self._committer.submit(Change(path, _new_record(path, content), bytes(content)))
 
     @contextmanager
     def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
@@ -156,6 +163,7 @@ class FolderBucket:
         return self._on_disk(partial(free_leftovers, *parts, dry_run=dry_run))
 
     def close(self) -> None:
+        self._committer.close()
         self._watchdog.clean_up(self._index.close, _CLOSING_SECONDS)
         self._watchdog.close()
 
@@ -193,6 +201,22 @@ class FolderBucket:
 
     def _commit(self, change: Change) -> None:
         self._index.commit(change)
+        self._discard_replaced(change)
+
+    def _commit_together(self, take: Take) -> None:
+        """A disk that is short of room is left to `write`, which knows who may still have some."""
+        batch: list[Change] = []
+
+        def take_batch() -> list[Change]:
+            self._require_room(MOST_CHANGES * LARGEST_IN_INDEX + KEPT_BACK)
+            batch.extend(take())
+            return batch
+
+        self._index.commit_together(take_batch)
+        for change in batch:
+            self._discard_replaced(change)
+
+    def _discard_replaced(self, change: Change) -> None:
         if change.replaced and change.replaced.file:
             self._bodies.discard(change.replaced.file)
 
@@ -242,6 +266,10 @@ class FolderBucket:
                 is_unreadable=size is None,
             )
         return None
+
+
+def _new_record(path: str, content: bytes | memoryview) -> Record:
+    return Record(path, len(content), xxhash.xxh3_64_hexdigest(content), time.time_ns() // 1000)
 
 
 def _timed(watch: Watch) -> Callable[[int], None]:

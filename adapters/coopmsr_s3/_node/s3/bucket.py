@@ -61,6 +61,9 @@ class S3Bucket:
             raise AttemptFailed(Trouble.BROKEN, NOT_S3)
         return "etag" in response.headers
 
+    def write_soon(self, path: str, content: bytes | memoryview) -> None:
+        return None
+
     @contextmanager
     def read(self, path: str, span: Span | None, watch: Watch) -> Iterator[Body]:
         try:

@@ -22,7 +22,7 @@ from coopmsr_s3._node.folder.layout import Layout
 
 R = TypeVar("R")
 
-_MOST_CHANGES = 16
+MOST_CHANGES = 16
 _JOURNAL_SIZE = 2 << 20  # Holds the pages of that many deletions.
 
 
@@ -89,6 +89,12 @@ class Index:
             with self._waiting_lock:
                 self._waiting = [other for other in self._waiting if other is not change]
 
+    def commit_together(self, take: Callable[[], list[Change]]) -> None:
+        with self._turn, self._session(writing=True) as database:
+            assert database
+            if batch := take():
+                self._apply(database, batch)
+
     def is_damaged(self) -> bool:
         """Whether any process has found it so."""
         try:
@@ -127,7 +133,7 @@ class Index:
             assert database
             with self._waiting_lock:
                 others = [c for c in self._waiting if c is not own and not c.is_done]
-            batch = [own, *others][:_MOST_CHANGES]
+            batch = [own, *others][:MOST_CHANGES]
             try:
                 self._apply(database, batch)
             except (*SQLITE_ERRORS, OSError) as error:
