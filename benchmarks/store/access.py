@@ -15,7 +15,7 @@ from coopmsr_s3 import Store
 from tests.coopmsr_s3.proxy import Proxy
 from tests.coopmsr_s3.site import content
 
-OFFSET, ROUNDS = 40 * MIB + 5000, 5
+OFFSET, ROUNDS = 40 * MIB + 5000, 31
 FILES, FILE_SIZE, DELAY = 1000, 64 << 10, 0.020
 
 
@@ -35,22 +35,30 @@ def ranges() -> None:
         for length, lost in ((4096, ()), (4096, (1,)), (4096, (1, 2)), (16 * MIB, ())):
             with file.open("rb") as original:
                 original.seek(OFFSET)
-                expected = original.read(length)
-            rows.append([f"{length >> 10:,} KiB, {len(lost)} lost"])
-            for site in sites.values():
-
-                def read(store, expected=expected):
-                    store.get("file", buffer := BytesIO(), offset=OFFSET, length=len(expected))
-                    if buffer.getvalue() != expected:
-                        raise SystemExit("get wrote the wrong bytes")
-
+                read = partial(_read_range, original.read(length))
+            costs, reads = {}, {}
+            for name, site in sites.items():
                 proxy.clear()
                 read(site.open(with_replacements(site, lost, proxy.endpoint)))
-                store = site.open(with_replacements(site, lost))
-                took = median(seconds(partial(read, store)) for _ in range(ROUNDS))
-                cost = f"{proxy.bytes_sent >> 10:,} in {len(proxy.requests)}"
-                rows[-1].append(f"{cost}, {1000 * took:.0f} ms")
-    print_table(["", *sites], rows, numeric=True)
+                proxy.settle()
+                costs[name] = f"{proxy.bytes_sent >> 10:,} in {len(proxy.requests)}"
+                reads[name] = partial(read, site.open(with_replacements(site, lost)))
+            rounds = [{name: seconds(reads[name]) for name in sites} for _ in range(ROUNDS)]
+            took = {name: median(times[name] for times in rounds) for name in sites}
+            rows.append(
+                [
+                    f"{length >> 10:,} KiB, {len(lost)} lost",
+                    *(f"{costs[name]}, {1000 * took[name]:.0f} ms" for name in sites),
+                    f"{median(times['rs'] / times['compact'] for times in rounds):.2f}",
+                ]
+            )
+    print_table(["", *sites, "compact's speed over rs"], rows, numeric=True)
+
+
+def _read_range(expected: bytes, store: Store) -> None:
+    store.get("file", buffer := BytesIO(), offset=OFFSET, length=len(expected))
+    if buffer.getvalue() != expected:
+        raise SystemExit("get wrote the wrong bytes")
 
 
 def folders() -> None:
