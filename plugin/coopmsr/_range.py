@@ -184,7 +184,7 @@ class _ByColumns(RangePlan):
 
     @property
     def scratch_size(self) -> int:
-        # The kernel has a strip of each erased node, and under mesh as much again for equations.
+        # The kernel has a strip of each other erased node, and at most one more each for its sums.
         strip = self._request.shape.subpacketization * min(self._width, _WIDEST_STRIP)
         kernel = (2 * len(self._scheme.erased) - 1) * strip
         return kernel + (0 if self._request.length == self._narrow_size else self._narrow_size)
