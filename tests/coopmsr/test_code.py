@@ -33,7 +33,7 @@ KEPT = {node: SHARDS[node] for node in (1, 2, 4, 6)}
 
 
 def test_the_docstring_example():
-    assert doctest.testmod(_code) == (0, 6)
+    assert doctest.testmod(_code) == (0, 9)
 
 
 @pytest.mark.parametrize(
