@@ -2,53 +2,119 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_gateway._shared import SharedNumber
 
-WORKERS = 128
 MOST_WAIT = 45.0  # Seconds. Clients give up after 60.
-_MOST_WAITING = WORKERS * 3 // 4  # The other workers stay free for small calls.
-_UNCOUNTED = 2 << 20  # The number of workers bounds what is this small.
+_THREADS = 128
+_FEWEST_THREADS = 8
+_UNCOUNTED = 2 << 20  # The number of threads bounds what is this small.
+
+
+def threads_of_each(workers: int) -> int:
+    return max(_THREADS // workers, _FEWEST_THREADS)
 
 
 def slow_down() -> S3Error:
     return S3Error("SlowDown", "The gateway is busy. Try again.", {"Retry-After": "1"})
 
 
-class MemoryQueue:
-    """Admits calls in order of arrival. One that needs more than the limit runs alone."""
+@dataclass(eq=False)
+class Claim:
+    amount: int
+    on_admitted: Callable[[], None]
+
+
+class Ledger:
+    """Admits claims in order of arrival. One that needs more than the limit runs alone.
+
+    It never waits, and is for one thread at a time. Forked processes can read what is `used`.
+    """
 
     def __init__(self, limit: int) -> None:
-        self.used = 0
         self._limit = limit
-        self._waiting: deque[object] = deque()
-        self._changed = threading.Condition()
+        self._used = SharedNumber()
+        self._waiting: deque[Claim] = deque()
 
-    def take(self, amount: int) -> None:
-        ticket = object()
-        with self._changed:
-            if len(self._waiting) >= _MOST_WAITING:
-                raise slow_down()
-            self._waiting.append(ticket)
-            is_admitted = self._changed.wait_for(
-                lambda: self._waiting[0] is ticket and self._fits(0, amount), MOST_WAIT
-            )
-            self._waiting.remove(ticket)
-            self._changed.notify_all()
-            if not is_admitted:
-                raise slow_down()
-            self.used += amount
+    @property
+    def used(self) -> int:
+        return self._used.value
+
+    def enqueue(self, claim: Claim) -> None:
+        self._waiting.append(claim)
+        self._admit()
+
+    def withdraw(self, claims: list[Claim]) -> None:
+        for claim in claims:
+            self._waiting.remove(claim)
+        self._admit()
 
     def try_change(self, held: int, amount: int) -> bool:
-        with self._changed:
-            if amount > held and (self._waiting or not self._fits(held, amount)):
-                return False
-            self.used += amount - held
-            self._changed.notify_all()
-            return True
+        if amount > held and (self._waiting or not self._fits(held, amount)):
+            return False
+        self._used.value += amount - held
+        self._admit()
+        return True
+
+    def _admit(self) -> None:
+        while self._waiting and self._fits(0, self._waiting[0].amount):
+            claim = self._waiting.popleft()
+            self._used.value += claim.amount
+            claim.on_admitted()
 
     def _fits(self, held: int, amount: int) -> bool:
         return self.used == held or self.used - held + amount <= self._limit
+
+
+class Lender(Protocol):
+    """The way from any thread to the ledger, which may be in another process."""
+
+    def take(self, amount: int, patience: float) -> bool: ...
+
+    def try_change(self, held: int, amount: int) -> bool: ...
+
+
+class LocalLender:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._lock = threading.Lock()
+
+    def take(self, amount: int, patience: float) -> bool:
+        admitted = threading.Event()
+        claim = Claim(amount, admitted.set)
+        with self._lock:
+            self._ledger.enqueue(claim)
+        admitted.wait(patience)
+        with self._lock:
+            if not admitted.is_set():
+                self._ledger.withdraw([claim])
+            return admitted.is_set()
+
+    def try_change(self, held: int, amount: int) -> bool:
+        with self._lock:
+            return self._ledger.try_change(held, amount)
+
+
+class MemoryQueue:
+    """Lets only some of a process's threads wait. The others stay free for small calls."""
+
+    def __init__(self, lender: Lender, threads: int) -> None:
+        self.try_change = lender.try_change
+        self._lender = lender
+        self._room_to_wait = threading.Semaphore(threads * 3 // 4)
+
+    def take(self, amount: int) -> None:
+        if not self._room_to_wait.acquire(blocking=False):
+            raise slow_down()
+        try:
+            if not self._lender.take(amount, MOST_WAIT):
+                raise slow_down()
+        finally:
+            self._room_to_wait.release()
 
 
 class Reservation:

@@ -3,25 +3,18 @@
 import logging
 import secrets
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    generate_latest,
-)
-
+from coopmsr_gateway._metrics import Metrics
 from coopmsr_s3 import Problem
 
 log = logging.getLogger("coopmsr_gateway")
 
 _QUIET_SECONDS = 60
 _MOST_REMEMBERED = 1000
+_LONGEST_LINE = 4000  # Bytes. A pipe may mix a write of over 4,096 with that of another worker.
+_LONGEST_PATH = 2000  # More than that of any key.
 
 
 def one_line(text: str) -> str:
@@ -51,33 +44,13 @@ class Record:
 
 
 class Monitor:
-    def __init__(self, reserved_memory: Callable[[], float]) -> None:
-        self._registry = registry = CollectorRegistry()
+    def __init__(self, metrics: Metrics) -> None:
+        self.metrics = metrics
         self._said: dict[str, float] = {}
-
-        def counter(name: str, meaning: str, *labels: str) -> Counter:
-            return Counter(f"coopmsr_{name}", meaning, labels, registry=registry)
-
-        self._requests = counter("requests", "Requests answered.", "operation", "status")
-        self._broken = counter("broken_downloads", "Answers that ended midway.")
-        self.refused_connections = counter("refused_connections", "Connections beyond the limit.")
-        self._received = counter("received_bytes", "Bytes of request bodies.")
-        self._sent = counter("sent_bytes", "Bytes of response bodies.")
-        self._problems = counter("store_problems", "Trouble that requests met on nodes.", "kind")
-        self._seconds = Histogram(
-            "coopmsr_request_seconds", "Time to answer.", ["operation"], registry=registry
-        )
-        self.active = Gauge("coopmsr_active_requests", "Running or waiting.", registry=registry)
-        reserved = Gauge("coopmsr_reserved_bytes", "Of --memory.", registry=registry)
-        reserved.set_function(reserved_memory)
-        ProcessCollector(registry=registry)
-
-    def metrics(self) -> bytes:
-        return generate_latest(self._registry)
 
     def note_problem(self, problem: Problem) -> None:
         """A node that is down troubles every request, and is worth one line a minute."""
-        self._problems.labels(problem.kind).inc()
+        self.metrics.count("store_problems", problem.kind)
         if time.monotonic() >= self._said.get(problem.message, 0):
             if len(self._said) > _MOST_REMEMBERED:
                 self._said.clear()
@@ -86,15 +59,14 @@ class Monitor:
 
     def note_request(self, record: Record) -> None:
         seconds = time.monotonic() - record.started
-        self._requests.labels(record.operation, record.status).inc()
-        self._seconds.labels(record.operation).observe(seconds)
-        self._received.inc(record.received)
-        self._sent.inc(record.sent)
-        self._broken.inc(record.is_broken)
+        operation, status = record.operation, record.status
+        self.metrics.count_request(operation, status, seconds, record.received, record.sent)
+        if record.is_broken:
+            self.metrics.count("broken_downloads")
         path = quote(record.target.partition("?")[0], safe="/%", errors="surrogateescape")
         outcome = f"{'broken off: ' * record.is_broken}{one_line(record.error)}"
-        amounts = f"in={record.received} out={record.sent} {seconds:.3f}s"
-        log.info(
-            f"{record.id} {record.client} {one_line(record.method)} {path} {record.operation} "
-            f"{record.status} {amounts} {outcome}".strip()
+        line = (
+            f"{record.id} {record.client} {one_line(record.method)} {path[:_LONGEST_PATH]} "
+            f"{operation} {status} in={record.received} out={record.sent} {seconds:.3f}s {outcome}"
         )
+        log.info(line.encode()[:_LONGEST_LINE].decode(errors="ignore").rstrip())

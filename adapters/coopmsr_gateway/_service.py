@@ -1,4 +1,4 @@
-"""The life of a request: its signature, its operation on a worker, and its answer."""
+"""The life of a request: its signature, its operation on a thread, and its answer."""
 
 import asyncio
 import time
@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from coopmsr_gateway._admission import MOST_WAIT, WORKERS, MemoryQueue, Reservation, slow_down
+from coopmsr_gateway._admission import MOST_WAIT, MemoryQueue, Reservation, slow_down
 from coopmsr_gateway._api import routes
 from coopmsr_gateway._api.call import Call, Reply
 from coopmsr_gateway._api.catalog import Catalog
@@ -31,25 +31,32 @@ _HEALTH_SECONDS = 1.0
 
 class Service:
     def __init__(
-        self, store: Store, keys: Keys, memory_queue: MemoryQueue, monitor: Monitor
+        self,
+        store: Store,
+        catalog: Catalog,
+        keys: Keys,
+        memory_queue: MemoryQueue,
+        monitor: Monitor,
+        threads: int,
     ) -> None:
         self._store = store
         self._keys = keys
         self._memory_queue = memory_queue
         self._monitor = monitor
-        self._catalog = Catalog(store)
-        self._workers = ThreadPoolExecutor(WORKERS)
-        self._free_workers = asyncio.Semaphore(WORKERS)
+        self._catalog = catalog
+        self._threads = ThreadPoolExecutor(threads)
+        self._free_threads = asyncio.Semaphore(threads)
         self._health: asyncio.Future[Reply] | None = None
         self._health_expires = 0.0
 
     def close(self) -> None:
-        self._workers.shutdown(wait=False)
+        self._threads.shutdown(wait=False)
 
     async def handle(self, sent: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         record = Record(sent.remote, sent.method, sent.raw_path)
         exchange = Exchange(sent, record.headers)
-        with self._monitor.active.track_inprogress(), closing(exchange):
+        self._monitor.metrics.count_active(1)
+        try:
             try:
                 reply = await self._answer(sent, exchange, record)
             except Exception as failure:
@@ -61,6 +68,9 @@ class Service:
                 await exchange.finish(reply)
             except S3Error as error:
                 record.error, record.is_broken = record.error or f"{error.code}: {error}", True
+        finally:
+            self._monitor.metrics.count_active(-1)
+            exchange.close()
         if record.is_broken:
             connection.break_off()
         assert exchange.response is not None
@@ -73,7 +83,7 @@ class Service:
         request = parse_request(sent.method, sent.raw_path, sent.raw_headers)
         if request.path == _METRICS and request.method in ("GET", "HEAD"):
             record.operation = "Metrics"
-            return Reply(200, {"Content-Type": CONTENT_TYPE_LATEST}, self._monitor.metrics())
+            return Reply(200, {"Content-Type": CONTENT_TYPE_LATEST}, self._monitor.metrics.text())
         if request.path == _HEALTH and request.method in ("GET", "HEAD"):
             record.operation = "Health"
             return await self._check_health()
@@ -93,21 +103,21 @@ class Service:
             raise error
 
         if operation in routes.KEPT_ALIVE:
-            return await exchange.keep_alive(self._on_a_worker(work))
-        return await self._on_a_worker(work)
+            return await exchange.keep_alive(self._on_a_thread(work))
+        return await self._on_a_thread(work)
 
-    async def _on_a_worker(self, work: Callable[[], Reply]) -> Reply:
-        if not self._free_workers.locked():
-            await self._free_workers.acquire()
+    async def _on_a_thread(self, work: Callable[[], Reply]) -> Reply:
+        if not self._free_threads.locked():
+            await self._free_threads.acquire()
         else:
             try:
-                await asyncio.wait_for(self._free_workers.acquire(), MOST_WAIT)
+                await asyncio.wait_for(self._free_threads.acquire(), MOST_WAIT)
             except asyncio.TimeoutError:
                 raise slow_down() from None
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._workers, work)
+            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
         finally:
-            self._free_workers.release()
+            self._free_threads.release()
 
     async def _check_health(self) -> Reply:
         """Anybody may ask, so all share one look at the nodes."""

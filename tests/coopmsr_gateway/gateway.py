@@ -25,6 +25,7 @@ from botocore.exceptions import ClientError
 from tests.forking import Forker
 
 ACCESS, SECRET = "backups", "change-this-secret"  # As in the manual.
+_KEYS = {"COOPMSR_ACCESS_KEY": ACCESS, "COOPMSR_SECRET_KEY": SECRET}
 _IMPORTS = "import sys, coopmsr_gateway, coopmsr_cli._main, coopmsr_s3._node.s3.bucket"
 _WITH_CONSTANTS = f"""
 {_IMPORTS}
@@ -40,6 +41,11 @@ coopmsr_cli._main.main()
 def _forker():
     atexit.register((forker := Forker(_IMPORTS)).close)
     return forker
+
+
+def run_serve(*options):
+    """For one that does not start."""
+    return _forker().run(_WITH_CONSTANTS % {}, ["serve", *options], environment=_KEYS)
 
 
 class Answer(NamedTuple):
@@ -61,7 +67,9 @@ def read_answer(file):
     """From a socket's file, where another answer may follow."""
     status = int(file.readline().split()[1])
     headers = http.client.parse_headers(file)
-    return Answer(status, headers, file.read(int(headers["Content-Length"])))
+    return Answer(
+        status, headers, file.read(0 if status == 204 else int(headers["Content-Length"]))
+    )
 
 
 @contextmanager
@@ -79,16 +87,15 @@ class Gateway:
         self.certificate, self._log = certificate, log
         options += ("--tls-cert", certificate) if certificate else ()
         arguments = ["serve", "--listen=127.0.0.1:0", *options, "--config", config]
-        keys = {"COOPMSR_ACCESS_KEY": ACCESS, "COOPMSR_SECRET_KEY": SECRET}
         ours, theirs = os.pipe()
         with open(os.devnull) as nothing, open(theirs, "w") as output, log.open("w") as errors:
             program = _WITH_CONSTANTS % (constants or {})
             if forked:
-                self.process = _forker().start(program, arguments, [nothing, output, errors], keys)
+                self.process = _forker().start(program, arguments, [nothing, output, errors], _KEYS)
             else:
                 command = [sys.executable, "-m", "coopmsr_cli", *arguments]
                 streams = {"stdout": output, "stderr": errors}
-                self.process = subprocess.Popen(command, env=os.environ | keys, **streams)
+                self.process = subprocess.Popen(command, env=os.environ | _KEYS, **streams)
         with open(ours) as output:
             self.endpoint = output.readline().rpartition(" ")[2].strip()
         assert self.endpoint, log.read_text()

@@ -38,8 +38,18 @@ _PEM_FILE = click.Path(exists=True, dir_okay=False)
     show_default=True,
     help="For the data of all requests together. Those beyond it wait.",
 )
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="Processes that serve. Each can keep about one core busy with small requests.",
+)
 @config_option
-def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -> None:
+def serve(
+    listen: str, tls_cert: str | None, tls_key: str | None, memory: int, workers: int
+) -> None:
     """Serve the store as an S3 endpoint, where BUCKET/KEY is the store's key.
 
     Clients sign with the keys in COOPMSR_ACCESS_KEY and COOPMSR_SECRET_KEY.
@@ -74,6 +84,7 @@ def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -
             memory=memory,
             tls=tls,
             on_listening=announce,
+            workers=workers,
         )
 
 

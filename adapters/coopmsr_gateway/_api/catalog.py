@@ -5,6 +5,7 @@ keeps an empty bucket in being.
 """
 
 import re
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +14,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from coopmsr_gateway._protocol.errors import S3Error
+from coopmsr_gateway._shared import SharedNumber
 from coopmsr_s3 import MAX_KEY_BYTES, NotFoundError, ObjectInfo, Store
 
 _BUCKET = re.compile(r"(?!.*\.[.-]|.*-\.|(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", re.ASCII)
@@ -29,6 +31,12 @@ class Entry(NamedTuple):
     is_folder: bool
 
 
+class _Sighting(NamedTuple):
+    expires: float
+    last_deletion: int
+    """As it was before the look."""
+
+
 def is_bucket_name(name: str) -> bool:
     return bool(_BUCKET.fullmatch(name))
 
@@ -43,18 +51,25 @@ def folder_of(key: str, prefix: str, delimiter: str) -> str | None:
 
 
 class Catalog:
-    def __init__(self, store: Store) -> None:
+    """A bucket that was seen is trusted for a moment, unless any has been deleted since. Workers
+    learn that from `last_deletion`, which each deletion sets at random, and so without a lock.
+    """
+
+    def __init__(self, store: Store, last_deletion: SharedNumber | None = None) -> None:
         self._store = store
-        self._seen: dict[str, float] = {}
+        self._last_deletion = last_deletion or SharedNumber()
+        self._seen: dict[str, _Sighting] = {}
 
     def require(self, bucket: str, *, to_change: bool = False) -> None:
         """A bucket that `coopmsr put` made gets its own key before it can lose its last object."""
-        if to_change and time.monotonic() < self._seen.get(bucket, 0):
+        last_deletion = self._last_deletion.value
+        seen = self._seen.get(bucket) if to_change else None
+        if seen and seen.last_deletion == last_deletion and time.monotonic() < seen.expires:
             return
         if not (first := self.first(bucket)):
             raise no_such_bucket()
         if to_change:
-            self._keep(bucket, first)
+            self._keep(bucket, first, last_deletion)
 
     def first(self, bucket: str) -> ObjectInfo | None:
         if not is_bucket_name(bucket):
@@ -62,7 +77,8 @@ class Catalog:
         return next(self._store.ls(f"{bucket}/", expected=1), None)
 
     def create(self, bucket: str) -> None:
-        self._keep(bucket, self.first(bucket))
+        last_deletion = self._last_deletion.value
+        self._keep(bucket, self.first(bucket), last_deletion)
 
     def delete(self, bucket: str) -> None:
         """Remove its own key and its uploads, once nothing else in it can turn out an object."""
@@ -81,8 +97,11 @@ class Catalog:
                 self._store.upload(upload.key, upload.id).abort()
         self._require_empty(own)  # An upload may have been completed meanwhile.
         self._seen.pop(bucket, None)
-        with suppress(NotFoundError):
-            self._store.rm(own)
+        try:
+            with suppress(NotFoundError):
+                self._store.rm(own)
+        finally:
+            self._last_deletion.value = secrets.randbits(63)
 
     def page(self, prefix: str, delimiter: str, after: str, limit: int) -> list[Entry]:
         if len(prefix.encode()) > MAX_KEY_BYTES:
@@ -118,7 +137,7 @@ class Catalog:
             self._store.rm_folder(prefix, dry_run=True, on_result=lambda r: keys.add(r.key))
         return keys
 
-    def _keep(self, bucket: str, first: ObjectInfo | None) -> None:
+    def _keep(self, bucket: str, first: ObjectInfo | None, last_deletion: int) -> None:
         if not first or first.key != f"{bucket}/":
             self._store.put(BytesIO(), f"{bucket}/")
-        self._seen[bucket] = time.monotonic() + _TRUSTED_SECONDS
+        self._seen[bucket] = _Sighting(time.monotonic() + _TRUSTED_SECONDS, last_deletion)
