@@ -36,7 +36,9 @@ class Connection(asyncio.Protocol):
         self._http = _HttpParser(self, web.Server(self._handle))
         self._framing = Framing()
         self._request: web.BaseRequest | None = None
-        self._deadline: asyncio.TimerHandle | None = None
+        self._loop = asyncio.get_running_loop()
+        self._deadline: float | None = None
+        self._alarm: asyncio.TimerHandle | None = None
         self._has_paused = False
         self._has_refused = False
 
@@ -57,9 +59,10 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.is_lost.set()
-        self._break_off_in(None)
+        if self._alarm:
+            self._alarm.cancel()
         # aiohttp fails if it learns this between parsing a request and starting on it.
-        asyncio.get_running_loop().call_soon(self._http.connection_lost, error)
+        self._loop.call_soon(self._http.connection_lost, error)
 
     def pause_writing(self) -> None:
         self._http.pause_writing()
@@ -118,22 +121,33 @@ class Connection(asyncio.Protocol):
         else:
             self._transport.abort()
 
-    def _break_off_in(self, seconds: float | None) -> None:
-        if self._deadline:
-            self._deadline.cancel()
-            self._deadline = None
-        if seconds is not None and not self.is_lost.is_set():
-            self._deadline = asyncio.get_running_loop().call_later(seconds, self.break_off)
+    def _break_off_in(self, seconds: float) -> None:
+        """Every request puts the deadline off, so the alarm is moved only to an earlier time."""
+        self._deadline = deadline = self._loop.time() + seconds
+        if self.is_lost.is_set() or (self._alarm and self._alarm.when() <= deadline):
+            return
+        if self._alarm:
+            self._alarm.cancel()
+        self._alarm = self._loop.call_at(deadline, self._check_deadline)
+
+    def _check_deadline(self) -> None:
+        self._alarm = None
+        if self._deadline is None:
+            return
+        if (left := self._deadline - self._loop.time()) > 0:
+            self._break_off_in(left)
+        else:
+            self.break_off()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         self._request, self.answering = request, asyncio.current_task()
         assert self.answering
         self.answering.add_done_callback(self._await_next_request)
-        self._break_off_in(None)
+        self._deadline = None
         self._framing.expect_body(0 if request.content.is_eof() else request.content_length)
         if self.is_lost.is_set():
             request.content.set_exception(ConnectionResetError())
-        self.data_received(b"")
+        self._pass_on_held()
         try:
             return await self._handler(request, self)
         finally:
@@ -146,7 +160,11 @@ class Connection(asyncio.Protocol):
         # aiohttp closes an idle connection, but would wait for ever to send what is left.
         self._break_off_in(_IDLE_SECONDS + _PARTING_SECONDS)
         self._framing.expect_request()
-        self.data_received(b"")
+        self._pass_on_held()
+
+    def _pass_on_held(self) -> None:
+        if self._framing.held:
+            self.data_received(b"")
 
 
 class _HttpParser(web.RequestHandler):

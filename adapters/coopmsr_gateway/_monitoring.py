@@ -1,7 +1,7 @@
 """The log and the metrics. Neither holds a signature, and the metrics hold no key."""
 
 import logging
-import secrets
+import random
 import time
 from dataclasses import dataclass, field
 from urllib.parse import quote
@@ -18,6 +18,8 @@ _LONGEST_PATH = 2000  # More than that of any key.
 
 
 def one_line(text: str) -> str:
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -28,7 +30,7 @@ class Record:
     client: str | None
     method: str
     target: str
-    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    id: str = field(default_factory=lambda: f"{random.getrandbits(64):016x}")
     started: float = field(default_factory=time.monotonic)
     operation: str = "-"
     status: int = 0
@@ -59,14 +61,24 @@ class Monitor:
 
     def note_request(self, record: Record) -> None:
         seconds = time.monotonic() - record.started
-        operation, status = record.operation, record.status
-        self.metrics.count_request(operation, status, seconds, record.received, record.sent)
+        self.metrics.count_request(
+            record.operation, record.status, seconds, record.received, record.sent
+        )
         if record.is_broken:
             self.metrics.count("broken_downloads")
-        path = quote(record.target.partition("?")[0], safe="/%", errors="surrogateescape")
-        outcome = f"{'broken off: ' * record.is_broken}{one_line(record.error)}"
-        line = (
-            f"{record.id} {record.client} {one_line(record.method)} {path[:_LONGEST_PATH]} "
-            f"{operation} {status} in={record.received} out={record.sent} {seconds:.3f}s {outcome}"
-        )
-        log.info(line.encode()[:_LONGEST_LINE].decode(errors="ignore").rstrip())
+        if log.isEnabledFor(logging.INFO):
+            # As `log.info`, less its search of the stack for the caller.
+            line = _describe(record, seconds)
+            log.handle(log.makeRecord(log.name, logging.INFO, "", 0, line, (), None))
+
+
+def _describe(record: Record, seconds: float) -> str:
+    path = quote(record.target.partition("?")[0], safe="/%", errors="surrogateescape")
+    line = (
+        f"{record.id} {record.client} {one_line(record.method)} {path[:_LONGEST_PATH]} "
+        f"{record.operation} {record.status} in={record.received} out={record.sent} {seconds:.3f}s"
+    )
+    if not record.error:
+        return line
+    line += f" {'broken off: ' * record.is_broken}{one_line(record.error)}"
+    return line.encode()[:_LONGEST_LINE].decode(errors="ignore")

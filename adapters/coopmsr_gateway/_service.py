@@ -3,14 +3,12 @@
 import asyncio
 import time
 import traceback
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from coopmsr_gateway._admission import MOST_WAIT, MemoryQueue, Reservation, slow_down
+from coopmsr_gateway._admission import MemoryQueue, Reservation
 from coopmsr_gateway._api import routes
 from coopmsr_gateway._api.call import Call, Reply
 from coopmsr_gateway._api.catalog import Catalog
@@ -20,6 +18,7 @@ from coopmsr_gateway._monitoring import Monitor, Record, log
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_gateway._protocol.request import parse_request
 from coopmsr_gateway._protocol.signature import Keys, authenticate
+from coopmsr_gateway._threads import Threads
 from coopmsr_gateway._wire import Exchange
 from coopmsr_s3 import Store, StoreError
 
@@ -44,13 +43,12 @@ class Service:
         self._memory_queue = memory_queue
         self._monitor = monitor
         self._catalog = catalog
-        self._threads = ThreadPoolExecutor(threads)
-        self._free_threads = asyncio.Semaphore(threads)
+        self._threads = Threads(threads)
         self._health: asyncio.Future[Reply] | None = None
         self._health_expires = 0.0
 
     def close(self) -> None:
-        self._threads.shutdown(wait=False)
+        self._threads.close()
 
     async def handle(self, sent: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         record = Record(sent.remote, sent.method, sent.raw_path)
@@ -103,21 +101,8 @@ class Service:
             raise error
 
         if operation in routes.KEPT_ALIVE:
-            return await exchange.keep_alive(self._on_a_thread(work))
-        return await self._on_a_thread(work)
-
-    async def _on_a_thread(self, work: Callable[[], Reply]) -> Reply:
-        if not self._free_threads.locked():
-            await self._free_threads.acquire()
-        else:
-            try:
-                await asyncio.wait_for(self._free_threads.acquire(), MOST_WAIT)
-            except asyncio.TimeoutError:
-                raise slow_down() from None
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
-        finally:
-            self._free_threads.release()
+            return await exchange.keep_alive(self._threads.run(work))
+        return await self._threads.run(work)
 
     async def _check_health(self) -> Reply:
         """Anybody may ask, so all share one look at the nodes."""

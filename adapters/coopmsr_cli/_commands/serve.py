@@ -3,7 +3,9 @@
 import logging
 import os
 import re
+import time
 from contextlib import suppress
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import click
@@ -71,8 +73,7 @@ def serve(
         if not tls and not re.fullmatch(r"127\.[\d.]+|localhost|\[::1\]", host):
             warn("without --tls-cert, anybody on the network can read the data that passes")
 
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
-    logging.getLogger("coopmsr_gateway").setLevel(logging.INFO)
+    _log_to_standard_error()
     _allow_many_sockets()
     with explained_failures():
         coopmsr_gateway.serve(
@@ -103,6 +104,27 @@ def _load_certificate(certificate: str | None, key: str | None) -> "ssl.SSLConte
         cause = printable(f"cannot use {certificate}: {error.strerror}. {advice}")
         raise Failure(cause, Exit.USAGE) from None
     return context
+
+
+class _AfterTheTime(logging.Formatter):
+    """Spells the time out once a second, and not for each request."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record) if record.exc_info else record.getMessage()
+        return f"{_spell_time(int(record.created))} {text}"
+
+
+@lru_cache(1)
+def _spell_time(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S%z", time.localtime(second))
+
+
+def _log_to_standard_error() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_AfterTheTime())
+    logging.basicConfig(handlers=[handler])
+    logging.getLogger("coopmsr_gateway").setLevel(logging.INFO)
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
 
 def _allow_many_sockets() -> None:
