@@ -38,14 +38,14 @@ coopmsr_cli._main.main()
 
 
 @cache
-def _forker():
-    atexit.register((forker := Forker(_IMPORTS)).close)
-    return forker
+def forker():
+    atexit.register((made := Forker(_IMPORTS)).close)
+    return made
 
 
 def run_serve(*options):
     """For one that does not start."""
-    return _forker().run(_WITH_CONSTANTS % {}, ["serve", *options], environment=_KEYS)
+    return forker().run(_WITH_CONSTANTS % {}, ["serve", *options], environment=_KEYS)
 
 
 class Answer(NamedTuple):
@@ -91,7 +91,7 @@ class Gateway:
         with open(os.devnull) as nothing, open(theirs, "w") as output, log.open("w") as errors:
             program = _WITH_CONSTANTS % (constants or {})
             if forked:
-                self.process = _forker().start(program, arguments, [nothing, output, errors], _KEYS)
+                self.process = forker().start(program, arguments, [nothing, output, errors], _KEYS)
             else:
                 command = [sys.executable, "-m", "coopmsr_cli", *arguments]
                 streams = {"stdout": output, "stderr": errors}

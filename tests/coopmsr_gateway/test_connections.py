@@ -113,3 +113,14 @@ def test_a_client_that_is_silent_or_stops_reading_is_dropped(new_gateway, site, 
             clients[-1].sendall(request)
         gateway.wait_for_log("broken off: RequestTimeout", 2)
         wait_until_dropped(gateway, *clients)
+
+
+def test_each_request_puts_the_deadline_off(new_gateway):
+
+    gateway = new_gateway(constants={"_connection.SILENT_SECONDS": 1})
+    with gateway.open_socket() as client, client.makefile("rb") as file:
+        for _ in range(2):
+            client.sendall(GET + b"\r\n")
+            assert read_answer(file).status == 200
+            with gateway.open_socket() as silent:
+                assert silent.recv(1) == b""

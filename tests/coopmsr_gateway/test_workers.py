@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import coopmsr_gateway
-from tests.coopmsr_gateway.gateway import read_answer, run_serve
+from tests.coopmsr_gateway.gateway import forker, read_answer, run_serve
 from tests.coopmsr_s3.site import content
 
 PUTS = "coopmsr_requests_total PutObject 200"
@@ -215,3 +215,26 @@ def test_a_process_with_threads_is_not_forked():
     options = {"access_key": "a", "secret_key": "b", "memory": 1, "workers": 2}
     with ThreadPoolExecutor() as threads, pytest.raises(ValueError, match="other threads"):
         threads.submit(coopmsr_gateway.serve, "", "127.0.0.1", 0, **options).result()
+
+
+CHANGES_OF_MEMORY = """
+import os, signal
+from coopmsr_gateway._admission import Ledger
+from coopmsr_gateway._metrics import Metrics
+from coopmsr_gateway._workers.supervisor import Supervisor
+
+def work(lender, is_first):
+    answers = [lender.take(4, 60), lender.take(4, 60), lender.try_change(4, 7)]
+    answers += [lender.try_change(4, 1), lender.try_change(4, 9), lender.take(1, 0.01)]
+    print(*answers, ledger.used, flush=True)
+    os.kill(os.getppid(), signal.SIGTERM)
+    signal.pause()
+
+ledger = Ledger(10)
+Supervisor([], 1, work, ledger, Metrics(2, int)).run(print)
+"""
+
+
+def test_a_worker_changes_what_it_holds_through_the_supervisor():
+    result = forker().run(CHANGES_OF_MEMORY, [])
+    assert (result.stdout, result.stderr) == (b"True True False True True False 10\n", b"")
