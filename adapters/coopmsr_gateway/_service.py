@@ -100,6 +100,8 @@ class Service:
                     traceback.clear_frames(failure.__traceback__)
             raise error
 
+        if request.method in ("PUT", "POST"):
+            await exchange.receive_ahead()
         if operation in routes.KEPT_ALIVE:
             return await exchange.keep_alive(self._threads.run(work))
         return await self._threads.run(work)

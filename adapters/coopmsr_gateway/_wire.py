@@ -30,15 +30,25 @@ class Exchange:
         self.response: web.StreamResponse | None = None
         self.is_sending_object = False
         self._request = request
+        self._ahead: list[bytes] = []
+        self._has_received_all = False
         self._common_headers = common_headers
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
         self._socket: socket.socket | None = None
         self._loop = asyncio.get_running_loop()
 
+    async def receive_ahead(self) -> None:
+        """A body that is here already then costs the thread no trip to the loop."""
+        content = self._request.content
+        if content.is_eof() and not (content.exception() or self._awaits_continue):
+            self._ahead = await self._receive()
+
     def receive(self) -> Iterator[bytes]:
         try:
-            while pieces := self._run(self._receive()):
-                yield from pieces
+            while self._ahead:
+                yield self._ahead.pop(0)
+            while not self._has_received_all:
+                yield from self._run(self._receive())
         except asyncio.TimeoutError:
             raise S3Error("RequestTimeout", "The body stopped arriving.") from None
         except (OSError, HttpProcessingError, web.RequestPayloadError):
@@ -106,6 +116,7 @@ class Exchange:
             pieces += [piece] if piece else []
         if error := content.exception():
             raise error
+        self._has_received_all = content.at_eof()
         return pieces
 
     async def _send_object(self, head: Reply, piece: bytes | memoryview) -> None:
