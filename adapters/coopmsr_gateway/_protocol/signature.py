@@ -6,6 +6,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
+from functools import lru_cache
 from urllib.parse import quote
 
 from coopmsr_gateway._protocol.conditions import parse_date
@@ -21,6 +22,7 @@ _QUERY_FIELDS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", 
 _MOST_SKEW = 15 * 60
 _LONGEST_LIFE = 7 * 86400
 _STAMP = "%Y%m%dT%H%M%SZ"
+_SPACES = re.compile("[ \t]+")
 _CREDENTIAL = re.compile(r"(.+)/([0-9]{8}/[^/]*/s3/aws4_request)")
 
 
@@ -34,9 +36,7 @@ class Signer:
     """Checks a request's signature, and then those of its chunks, each of which covers the last."""
 
     def __init__(self, secret: str, stamp: str, scope: str) -> None:
-        self._key = _raw(f"AWS4{secret}")
-        for part in scope.split("/"):
-            self._key = hmac.digest(self._key, _raw(part), "sha256")
+        self._key = _signing_key(secret, scope)
         self._context = f"{stamp}\n{scope}"
         self._previous = ""
 
@@ -55,7 +55,9 @@ class Signer:
 
     def _accepts(self, signature: str, algorithm: str, *lines: str) -> bool:
         text = "\n".join((algorithm, self._context, *lines))
-        expected = hmac.digest(self._key, _raw(text), "sha256").hex()
+        mac = self._key.copy()
+        mac.update(_raw(text))
+        expected = mac.hexdigest()
         if is_right := hmac.compare_digest(expected.encode(), _raw(signature)):
             self._previous = expected
         return is_right
@@ -89,7 +91,7 @@ def authenticate(request: Request, keys: Keys, now: float) -> Signer:
         raise S3Error("AccessDenied", "The request is not signed.")
     claim = _from_header(request, header, now) if header else _from_query(request, now)
 
-    stamp = f"{datetime.fromtimestamp(claim.signed_at, timezone.utc):{_STAMP}}"
+    stamp = _write_stamp(claim.signed_at)
     credential = _CREDENTIAL.fullmatch(claim.credential)
     if not credential or credential[2][:8] != stamp[:8]:
         raise S3Error(claim.malformed, "The credential must be KEY/DATE/REGION/s3/aws4_request.")
@@ -174,12 +176,27 @@ def _canonical_rest(request: Request, claim: _Claim) -> str:
     )
     query = "&".join(f"{name}={value}" for name, value in pairs)
     headers = "".join(
-        name + ":" + re.sub("[ \t]+", " ", request.sent_headers.get(name, "")) + "\n"
+        name + ":" + _SPACES.sub(" ", request.sent_headers.get(name, "")) + "\n"
         for name in claim.signed_headers.split(";")
     )
     return f"{query}\n{headers}\n{claim.signed_headers}\n{claim.payload}"
 
 
+@lru_cache(16)
+def _signing_key(secret: str, scope: str) -> hmac.HMAC:
+    """To be copied, which unlike `hmac.digest` does not hand the interpreter to another thread."""
+    key = _raw(f"AWS4{secret}")
+    for part in scope.split("/"):
+        key = hmac.digest(key, _raw(part), "sha256")
+    return hmac.new(key, digestmod="sha256")
+
+
+@lru_cache(16)
+def _write_stamp(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, timezone.utc):{_STAMP}}"
+
+
+@lru_cache(16)
 def _parse_stamp(text: str) -> float | None:
     with suppress(ValueError):
         if re.fullmatch("[0-9]{8}T[0-9]{6}Z", text):
