@@ -10,6 +10,7 @@ MOST_HEADERS = 128
 MAX_HEADERS_SIZE = 16 << 10
 
 _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]+)[ \t]*(;.*)?")
+_PLAIN_HEAD = re.compile(rb"(?:[^\r\n]+\r\n){1,%d}\r\n" % MOST_HEADERS)
 _LINE_END = len(b"\r\n")
 
 
@@ -55,6 +56,12 @@ class Framing:
                 at += step
             elif self._next in (_Next.UNKNOWN_BODY, _Next.OTHER_REQUEST):
                 break
+            elif (
+                self._next is _Next.REQUEST_LINE
+                and not (self._line or self._headers)
+                and (head := _PLAIN_HEAD.match(data, at, at + LONGEST_LINE))
+            ):  # It is too short to break a limit.
+                self._next, at = _Next.UNKNOWN_BODY, head.end()
             else:
                 end = data.find(b"\n", at) + 1 or len(data)
                 self._extend_line(data[at:end])
