@@ -3,7 +3,9 @@
 import logging
 import os
 import re
+import time
 from contextlib import suppress
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import click
@@ -38,8 +40,18 @@ _PEM_FILE = click.Path(exists=True, dir_okay=False)
     show_default=True,
     help="For the data of all requests together. Those beyond it wait.",
 )
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="Processes that serve. Each can keep about one core busy with small requests.",
+)
 @config_option
-def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -> None:
+def serve(
+    listen: str, tls_cert: str | None, tls_key: str | None, memory: int, workers: int
+) -> None:
     """Serve the store as an S3 endpoint, where BUCKET/KEY is the store's key.
 
     Clients sign with the keys in COOPMSR_ACCESS_KEY and COOPMSR_SECRET_KEY.
@@ -61,8 +73,7 @@ def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -
         if not tls and not re.fullmatch(r"127\.[\d.]+|localhost|\[::1\]", host):
             warn("without --tls-cert, anybody on the network can read the data that passes")
 
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
-    logging.getLogger("coopmsr_gateway").setLevel(logging.INFO)
+    _log_to_standard_error()
     _allow_many_sockets()
     with explained_failures():
         coopmsr_gateway.serve(
@@ -74,6 +85,7 @@ def serve(listen: str, tls_cert: str | None, tls_key: str | None, memory: int) -
             memory=memory,
             tls=tls,
             on_listening=announce,
+            workers=workers,
         )
 
 
@@ -92,6 +104,27 @@ def _load_certificate(certificate: str | None, key: str | None) -> "ssl.SSLConte
         cause = printable(f"cannot use {certificate}: {error.strerror}. {advice}")
         raise Failure(cause, Exit.USAGE) from None
     return context
+
+
+class _AfterTheTime(logging.Formatter):
+    """Spells the time out once a second, and not for each request."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record) if record.exc_info else record.getMessage()
+        return f"{_spell_time(int(record.created))} {text}"
+
+
+@lru_cache(1)
+def _spell_time(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S%z", time.localtime(second))
+
+
+def _log_to_standard_error() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_AfterTheTime())
+    logging.basicConfig(handlers=[handler])
+    logging.getLogger("coopmsr_gateway").setLevel(logging.INFO)
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
 
 def _allow_many_sockets() -> None:
