@@ -1,14 +1,23 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index] [minio] [heal]
+                           [gateway] [index] [minio] [heal] [counts] [late]
 """
 
 import argparse
 from pathlib import Path
 
 from benchmarks.machine import machine
-from benchmarks.store import access, beside_minio, folder_node, gateway, overhead, repair_time, size
+from benchmarks.store import (
+    access,
+    beside_minio,
+    folder_node,
+    gateway,
+    overhead,
+    repair_time,
+    sick_node,
+    size,
+)
 
 
 def main() -> None:
@@ -25,6 +34,8 @@ def main() -> None:
         "gateway": gateway.speed,
         "index": folder_node.scaling,
         "minio": lambda: beside_minio.speed(options.sizes),
+        "counts": sick_node.requests,
+        "late": sick_node.lateness,
         "heal": beside_minio.rebuilding,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

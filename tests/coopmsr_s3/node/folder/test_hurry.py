@@ -1,4 +1,4 @@
-"""Short reads skip the watchdog, and still no disk can hang or fool a reader."""
+"""Short requests skip the watchdog, and still no disk can hang or fool the store."""
 
 import fcntl
 import os
@@ -7,8 +7,10 @@ from io import BytesIO
 
 import pytest
 
+from coopmsr_s3._catalog.members import roster
 from coopmsr_s3._node import hurry
 from coopmsr_s3._node.folder import files
+from coopmsr_s3._node.folder.index.access import Change
 from coopmsr_s3._node.folder.watchdog import Watchdog
 from tests.coopmsr_s3.site import content
 
@@ -78,3 +80,21 @@ def test_readers_go_on_when_their_shared_thread_stalls():
     released.set()
     shared.close()
     assert shared.ask(read, [0]) == {}
+
+
+@pytest.mark.slow_nodes
+@pytest.mark.parametrize("data", [content(5000)], ids=["small"])
+def test_a_small_write_that_was_given_up_never_lands(site, data, monkeypatch):
+    monkeypatch.setattr(roster, "PATIENCE", 0.1)
+    config = site.config()
+    config["network"] |= {"timeout": 1, "attempts": 1}
+    site.put("key", data, store := site.open(config, serving=True))
+    before, bucket = site.names(0), store._nodes[0]._bucket
+    with files.opened(site.layout(0).home) as home:
+        fcntl.flock(home, fcntl.LOCK_EX)
+        queued = bucket.write_soon("late", b"x")
+        (problem,) = site.put("other", data, store).problems
+        assert problem.nodes == (0,) and "has a disk that hangs" in problem.message
+        assert queued.cancel()
+    assert bucket._committer.submit(Change("absent")).result(120)
+    assert site.names(0) == before and site.get("other") == data
