@@ -205,15 +205,8 @@ class FolderBucket:
 
     def _commit_together(self, take: Take) -> None:
         """A disk that is short of room is left to `write`, which knows who may still have some."""
-        batch: list[Change] = []
-
-        def take_batch() -> list[Change]:
-            self._require_room(MOST_CHANGES * LARGEST_IN_INDEX + KEPT_BACK)
-            batch.extend(take())
-            return batch
-
-        self._index.commit_together(take_batch)
-        for change in batch:
+        self._require_room(MOST_CHANGES * LARGEST_IN_INDEX + KEPT_BACK)
+        for change in self._index.commit_together(take):
             self._discard_replaced(change)
 
     def _discard_replaced(self, change: Change) -> None:

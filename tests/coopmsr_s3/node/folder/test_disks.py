@@ -73,7 +73,9 @@ def test_a_store_that_has_filled_itself_can_delete(tmp_path):
             site.reopen()
             assert site.get(keys[0]) == content(size)
             overwrite(site.layout(0).index, 0, b"damage")  # The new index takes up room too.
+            site.reopen()
             assert site.store.repair().nodes[0].state == "ok"
+            assert os.path.exists(site.layout(0).damaged_index)
             for key in keys:
                 assert not site.store.rm(key).degraded
             assert site.store.gc(keep_replaced=0).bytes_deleted > len(keys) * size

@@ -89,11 +89,12 @@ class Index:
             with self._waiting_lock:
                 self._waiting = [other for other in self._waiting if other is not change]
 
-    def commit_together(self, take: Callable[[], list[Change]]) -> None:
+    def commit_together(self, take: Callable[[], list[Change]]) -> list[Change]:
         with self._turn, self._session(writing=True) as database:
             assert database
             if batch := take():
                 self._apply(database, batch)
+        return batch
 
     def is_damaged(self) -> bool:
         """Whether any process has found it so."""
