@@ -24,12 +24,14 @@ from coopmsr_s3._node.s3.client import Client
 from coopmsr_s3._node.s3.deletion import VersionDeleter
 from coopmsr_s3._node.s3.refusals import Refusal
 from coopmsr_s3._node.s3.signing import AwsProfiles
+from coopmsr_s3._node.s3.uploading import Uploader
 
 
 class S3Bucket:
     def __init__(self, table: BucketTable, timeout: float, profiles: AwsProfiles) -> None:
         self._prefix = table.prefix
         self._client = Client(table, timeout, profiles)
+        self._uploader = Uploader(self._client)
         self._deleter = VersionDeleter(self._client, table.prefix)
         self._seeks: bool | None = None
         self.keeps_empty_folders: bool | None = None
@@ -54,7 +56,7 @@ class S3Bucket:
                 raise
 
     def write(self, path: str, content: bytes | memoryview, watch: Watch) -> None:
-        response, answer = self._client.call("PUT", path, watch, body=content)
+        response, answer = self._uploader.put(path, content, watch)
         if answer.strip() and "etag" not in response.headers:  # Something else has answered.
             raise AttemptFailed(Trouble.BROKEN, NOT_S3)
 

@@ -1,7 +1,5 @@
 """Signed requests to one bucket, in whichever region it turns out to be."""
 
-import base64
-import hashlib
 import re
 import time
 from collections.abc import Iterator, Mapping
@@ -14,7 +12,7 @@ from coopmsr_s3._node.bucket import AttemptFailed, Body, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http.connections import Connections
 from coopmsr_s3._node.http.response import Response
-from coopmsr_s3._node.s3 import answers, refusals
+from coopmsr_s3._node.s3 import answers, digests, refusals
 from coopmsr_s3._node.s3.signing import AwsProfiles, sign
 
 _MOST_XML = 16 << 20
@@ -111,10 +109,8 @@ class Client:
         headers = {"host": self._host}
         if more_headers:
             headers.update(more_headers)
-        if body is not None:
-            # Every server checks this one, and Object Lock requires it.
-            digest = hashlib.md5(body, usedforsecurity=False).digest()
-            headers["content-md5"] = base64.b64encode(digest).decode()
+        if body is not None and digests.CRC not in headers:
+            headers |= digests.md5_header(body)  # Object Lock requires one of the two.
         sign(method, target, headers, self._profiles[self._table.profile].current_keys(), region)
         if span:
             headers["Range"] = f"bytes={span[0]}-{span[1] - 1}"

@@ -16,6 +16,7 @@ import botocore.session
 from botocore.exceptions import ProfileNotFound
 
 from coopmsr_s3._node.bucket import AttemptFailed, Trouble, raise_if_ours
+from coopmsr_s3._node.s3.digests import CRC, MD5
 
 _EMPTY_HASH = hashlib.sha256().hexdigest()
 
@@ -54,10 +55,10 @@ class AwsProfiles:
 
 def sign(method: str, target: str, headers: dict[str, str], keys: Any, region: str) -> None:
     """Add the headers that sign these, whose names are in lower case. The target must be in
-    canonical form. A body is covered through its `content-md5`.
+    canonical form. A body is covered through its digest.
     """
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(time.time()))
-    payload = "UNSIGNED-PAYLOAD" if "content-md5" in headers else _EMPTY_HASH
+    payload = "UNSIGNED-PAYLOAD" if MD5 in headers or CRC in headers else _EMPTY_HASH
     headers["x-amz-content-sha256"] = payload
     headers["x-amz-date"] = stamp
     if keys.token:

@@ -1,0 +1,18 @@
+"""The headers by which a server can tell that an upload has changed on its way."""
+
+import base64
+import hashlib
+import zlib
+
+MD5 = "content-md5"
+CRC = "x-amz-checksum-crc32"
+
+
+def md5_header(body: bytes | memoryview) -> dict[str, str]:
+    return {MD5: base64.b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()}
+
+
+def crc_headers(body: bytes | memoryview, *, wrong: bool = False) -> dict[str, str]:
+    """Object Lock takes these in place of an MD5, but only if the algorithm is named."""
+    digest = (zlib.crc32(body) ^ wrong).to_bytes(4, "big")
+    return {CRC: base64.b64encode(digest).decode(), "x-amz-sdk-checksum-algorithm": "CRC32"}
