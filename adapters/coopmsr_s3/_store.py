@@ -22,6 +22,7 @@ from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
 from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
+from coopmsr_s3._objects.sending import stripes_held
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
@@ -218,8 +219,9 @@ class Store:
 
     def memory_to_put(self, size: int | None) -> int:
         """The most bytes of shards that a put holds. None is for a size that is not known."""
-        stripe_size = self._nodes.config.code.stripe_size
-        return self._with_parity(stripe_size if size is None else min(size, stripe_size))
+        table = self._nodes.config.code
+        most = stripes_held(table) * table.stripe_size
+        return self._with_parity(most if size is None else min(size, most))
 
     def memory_to_get(self, info: ObjectInfo, offset: int, length: int) -> int:
         """The most bytes of shards that a get holds, which is when it reads round lost nodes."""

@@ -1,45 +1,45 @@
 """Cuts a source into stripes, and writes their shards and indexes."""
 
 import base64
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from coopmsr_s3._catalog.commits import require_quorum, write_to_quorum
+from coopmsr_s3._catalog.commits import write_to_quorum
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError
-from coopmsr_s3._format.blocks import Grid
-from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Index, Stripe, stripes_per_index
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.buffers import allocate
+from coopmsr_s3._objects.sending import StripeBuffer, StripeSender, stripes_held
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
 
 class BodyWriter:
-    """Holds one stripe at a time."""
+    """Reads and codes each stripe while the one before it is being sent."""
 
     def __init__(self, roster: Roster, source: Source, stripe_size: int) -> None:
         table = roster.config.code
         self._roster, self._source, self._stripe_size = roster, source, stripe_size
         self._check_size(source.size)
-        padding = table.k * table.for_size(stripe_size).subpacketization
-        self._buffer = allocate(stripe_size + padding)
+        self._buffers = deque(StripeBuffer(table, stripe_size) for _ in range(stripes_held(table)))
+        """The first has the stripe that was filled last."""
+        self._progress: Progress = lambda _: None
+        self._reported = 0
 
     def fill(self, progress: Progress) -> Iterator[int]:
-        """Read each stripe in turn, and yield its size."""
-        total, buffer = 0, self._buffer[: self._stripe_size]
-        while (filled := self._source.fill(buffer)) == len(buffer):
+        """Read each stripe in turn, and yield its size. `progress` is told once it is stored."""
+        self._progress, total = progress, 0
+        while (filled := self._source.fill(self._buffers[0].to_fill())) == self._stripe_size:
             total += filled
             self._check_size(total)
             yield filled
-            progress(filled)
+            self._buffers.rotate()
         self._check_size(total + filled)
         self._source.require_sound()
         if filled:  # No read follows a short one, since a terminal could yield more.
             yield filled
-            progress(filled)
 
     def write(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
         """Write the stripes as they are filled. Return the fields that describe them in a manifest.
@@ -50,12 +50,21 @@ class BodyWriter:
         per_index = stripes_per_index(table.k, table.m, self._stripe_size)
         total, unindexed = 0, list[Stripe]()
         is_indexed = isinstance(version, PartId)
-        for number, size in enumerate(filter(None, sizes)):
-            if len(unindexed) == per_index:
-                self._write_index(unindexed)
-                is_indexed, unindexed = True, []
-            unindexed.append(self._write_stripe(Name(key, version, Kind.SHARD, number), size))
-            total += size
+        with StripeSender(self._roster) as sender:
+            for number, size in enumerate(filter(None, sizes)):
+                name, buffer = Name(key, version, Kind.SHARD, number), self._buffers[0]
+                stripe = buffer.encode(name, size)
+                sender.finish()
+                self._report(total)
+                if len(unindexed) == per_index:
+                    self._write_index(unindexed)
+                    is_indexed, unindexed = True, []
+                may_be_followed = size == self._stripe_size and len(self._buffers) > 1
+                sender.send(name, buffer, in_background=may_be_followed)
+                unindexed.append(stripe)
+                total += size
+            sender.finish()
+        self._report(total)
         if not is_indexed:
             return stripe_fields(self._roster, key, version, self._stripe_size, unindexed)
         if unindexed:
@@ -63,20 +72,11 @@ class BodyWriter:
         fields = stripe_fields(self._roster, key, version, self._stripe_size)
         return fields | {"size": total, "parts": [(version, total)]}
 
-    def _write_stripe(self, name: Name, size: int) -> Stripe:
-        roster, buffer = self._roster, self._buffer
-        code = roster.config.code.for_size(size)
-        shard_size = code.shard_size(size)
-        shards = [buffer[node * shard_size : (node + 1) * shard_size] for node in range(code.k)]
-        shards += [allocate(shard_size) for _ in range(code.m)]
-        code.encode(buffer[:size], out=shards)
-        checksums = tuple(checksum(shard) for shard in shards)
-        stripe = Stripe(name, code, size, checksums, Grid.of(code, size).table(shards))
-        roster.readmit()
-        roster.on_each(lambda node: node.write(name, shards[node.index]))
-        shards.clear()  # A failed upload's traceback may still point at the list.
-        require_quorum(roster, "put")
-        return stripe
+    def _report(self, stored: int) -> None:
+        """A small body may be written twice, and counts once."""
+        if stored > self._reported:
+            self._progress(stored - self._reported)
+            self._reported = stored
 
     def _write_index(self, stripes: list[Stripe]) -> None:
         first = stripes[0].name

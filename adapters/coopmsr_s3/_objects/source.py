@@ -1,56 +1,48 @@
 """Where a put reads: a file that must not change meanwhile, or a stream."""
 
-import hashlib
+import io
 import os
 import stat
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import BinaryIO
 
 from coopmsr_s3._errors import ArgumentError, DigestError, StoreError
-from coopmsr_s3._node.threads import Pool
+from coopmsr_s3._objects.hashing import BackgroundMd5
 
 PathOrFile = str | os.PathLike[str] | BinaryIO
 
 _CHUNK = 1 << 20
+_PLAIN_READS = (io.RawIOBase.read, io.FileIO.read, io.BufferedReader.read, io.BytesIO.read)
 
 
 class Source:
     def __init__(self, file: BinaryIO, expected_md5: str | None = None) -> None:
         self._file = file
         self._expected_md5 = expected_md5
-        self._md5 = hashlib.md5(usedforsecurity=False)
-        self._hasher = Pool(1)  # MD5 is slow, so it runs beside the rest.
-        self._hashing: Future[None] | None = None
+        self._md5 = BackgroundMd5()
+        self._readinto = _own_readinto(file) or partial(_read_and_copy, file)
         self._before = self._status()
         self.size = self._before.st_size - file.tell() if self._before else 0
         """The bytes that are known to be coming."""
 
     def fill(self, buffer: memoryview) -> int:
         """Return the number of bytes read, which falls short only at the end."""
-        self._finish_hashing()  # It reads the buffer.
+        self._md5.release(buffer)
         filled = hashed = 0
         while filled < len(buffer):
-            chunk = self._file.read(min(len(buffer) - filled, _CHUNK))
-            if not isinstance(chunk, bytes | bytearray):
+            if (count := self._readinto(buffer[filled : filled + _CHUNK])) is None:
                 raise ArgumentError("the source must be a blocking file, opened in binary mode")
-            if not chunk:
+            if not count:
                 break
-            buffer[filled : filled + len(chunk)] = chunk
-            filled += len(chunk)
-            if filled - hashed >= _CHUNK:
-                self._hashing = self._hasher.submit(self._md5.update, buffer[hashed:filled])
-                hashed = filled
-        if hashed:
-            self._hashing = self._hasher.submit(self._md5.update, buffer[hashed:filled])
-        else:
-            self._md5.update(buffer[:filled])
+            filled += count
+            hashed += self._md5.offer(buffer[hashed:filled])
+        self._md5.offer(buffer[hashed:filled], is_last=True)
         return filled
 
     @property
     def md5(self) -> str:
-        self._finish_hashing()
         return self._md5.hexdigest()
 
     def require_sound(self) -> None:
@@ -62,11 +54,7 @@ class Source:
             )
 
     def close(self) -> None:
-        self._hasher.close()
-
-    def _finish_hashing(self) -> None:
-        if self._hashing:
-            self._hashing.result()
+        self._md5.close()
 
     def require_unchanged(self) -> None:
         """Otherwise what was read may be a mixture that the file never held."""
@@ -96,6 +84,20 @@ def open_source(source: PathOrFile, md5: str | None = None) -> Iterator[Source]:
         closing(Source(file, md5)) as opened,
     ):
         yield opened
+
+
+def _own_readinto(file: BinaryIO) -> Callable[[memoryview], int | None] | None:
+    """It saves a copy. But a wrapper that changes or counts what `read` gives may not cover it."""
+    is_plain = getattr(type(file), "read", None) in _PLAIN_READS
+    is_patched = "read" in getattr(file, "__dict__", ())
+    return getattr(file, "readinto", None) if is_plain and not is_patched else None
+
+
+def _read_and_copy(file: BinaryIO, buffer: memoryview) -> int | None:
+    if not isinstance(chunk := file.read(len(buffer)), bytes | bytearray):
+        return None
+    buffer[: len(chunk)] = chunk
+    return len(chunk)
 
 
 def _has_changed(before: os.stat_result, after: os.stat_result) -> bool:
