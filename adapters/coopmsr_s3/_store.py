@@ -88,16 +88,18 @@ class Store:
         *,
         metadata: Mapping[str, str] | None = None,
         md5: str | None = None,
+        size: int | None = None,
         progress: Progress | None = None,
     ) -> Receipt:
         """Store a file, or a binary stream to its end. It replaces any object with this key.
 
         `metadata` is taken once the source has ended. `md5`, in hex, is what the source must have.
+        So is `size`, with which shards can go out before a slow source has ended.
         """
         check_key(key)
         check_metadata(metadata)
         roster = self._roster()
-        with open_source(source, md5) as opened:
+        with open_source(source, md5, size) as opened:
             manifest = writing.put(roster, key, opened, metadata, progress or _ignore)
         return roster.log.receipt(key, manifest.size, manifest.etag)
 

@@ -23,6 +23,7 @@ _PIECE = 1 << 20
 class NewContent:
     file: BinaryIO
     md5: str | None
+    size: int | None = None
 
 
 def from_body(call: Call, metadata: dict[str, str]) -> NewContent:
@@ -32,7 +33,7 @@ def from_body(call: Call, metadata: dict[str, str]) -> NewContent:
         raise S3Error("MissingContentLength", "The request needs a Content-Length.")
     pieces = payload.verified(MAX_BODY_SIZE, "EntityTooLarge", metadata)
     call.reserve(call.store.memory_to_put(payload.size))
-    return NewContent(cast(BinaryIO, Stream(pieces)), payload.md5)
+    return NewContent(cast(BinaryIO, Stream(pieces)), payload.md5, payload.size)
 
 
 def find_original(call: Call) -> ObjectInfo:

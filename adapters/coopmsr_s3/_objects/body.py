@@ -2,7 +2,8 @@
 
 import base64
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from coopmsr_s3._catalog.commits import write_to_quorum
@@ -15,6 +16,8 @@ from coopmsr_s3._objects.sending import StripeBuffer, StripeSender, stripes_held
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
+_SENT_AHEAD_FROM = 32 << 20
+
 
 class BodyWriter:
     """Reads and codes each stripe while the one before it is being sent."""
@@ -25,21 +28,30 @@ class BodyWriter:
         self._check_size(source.size)
         self._buffers = deque(StripeBuffer(table, stripe_size) for _ in range(stripes_held(table)))
         """The first has the stripe that was filled last."""
+        self._sent_ahead_from = min(stripe_size, _SENT_AHEAD_FROM)
+        self._is_unread = False
         self._progress: Progress = lambda _: None
         self._reported = 0
 
     def fill(self, progress: Progress) -> Iterator[int]:
-        """Read each stripe in turn, and yield its size. `progress` is told once it is stored."""
+        """Read each stripe in turn, and yield its size. `progress` is told once it is stored.
+
+        A large first stripe whose size was promised is left for `write` to read.
+        """
         self._progress, total = progress, 0
-        while (filled := self._source.fill(self._buffers[0].to_fill())) == self._stripe_size:
-            total += filled
+        size = min(self._source.promised_size or 0, self._stripe_size)
+        self._is_unread = size >= self._sent_ahead_from
+        if not self._is_unread:
+            size = self._read()
+        while size == self._stripe_size:
+            total += size
             self._check_size(total)
-            yield filled
+            yield size
             self._buffers.rotate()
-        self._check_size(total + filled)
-        self._source.require_sound()
-        if filled:  # No read follows a short one, since a terminal could yield more.
-            yield filled
+            size = self._read()
+        self._check_size(total + size)
+        if size:  # No read follows a short one, since a terminal could yield more.
+            yield size
 
     def write(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
         """Write the stripes as they are filled. Return the fields that describe them in a manifest.
@@ -53,15 +65,19 @@ class BodyWriter:
         with StripeSender(self._roster) as sender:
             for number, size in enumerate(filter(None, sizes)):
                 name, buffer = Name(key, version, Kind.SHARD, number), self._buffers[0]
-                stripe = buffer.encode(name, size)
+                is_large = size >= self._sent_ahead_from
+                if is_large and not number:  # No stripe before it keeps the nodes busy.
+                    self._send_ahead(sender, name, size)
+                buffer.encode(size)
                 sender.finish()
                 self._report(total)
                 if len(unindexed) == per_index:
                     self._write_index(unindexed)
                     is_indexed, unindexed = True, []
-                may_be_followed = size == self._stripe_size and len(self._buffers) > 1
-                sender.send(name, buffer, in_background=may_be_followed)
-                unindexed.append(stripe)
+                sender.send(name, buffer, size, in_background=is_large)
+                unindexed.append(buffer.describe(name, size))
+                if len(self._buffers) == 1:
+                    sender.finish()
                 total += size
             sender.finish()
         self._report(total)
@@ -71,6 +87,20 @@ class BodyWriter:
             self._write_index(unindexed)
         fields = stripe_fields(self._roster, key, version, self._stripe_size)
         return fields | {"size": total, "parts": [(version, total)]}
+
+    def _read(self, arrived: Callable[[int], None] | None = None) -> int:
+        size = self._source.fill(self._buffers[0].to_fill(), arrived)
+        if size < self._stripe_size:
+            self._source.require_sound()
+        return size
+
+    def _send_ahead(self, sender: StripeSender, name: Name, size: int) -> None:
+        """Data shards need no coding, so each can go once it is whole."""
+        arrived = partial(sender.send_ahead, name, self._buffers[0], size)
+        if self._is_unread:
+            self._is_unread = False
+            self._read(arrived)
+        arrived(size)
 
     def _report(self, stored: int) -> None:
         """A small body may be written twice, and counts once."""

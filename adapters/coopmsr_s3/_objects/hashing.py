@@ -8,7 +8,7 @@ from coopmsr_s3._node.threads import Pool
 
 _WORTH_A_THREAD = 2 << 20
 _LEAST_STEP = 512 << 10
-_MOST_STEP = 8 << 20
+_MOST_STEP = 32 << 20  # A put that fails leaves at most this much to run on.
 
 
 class BackgroundMd5:
@@ -30,10 +30,12 @@ class BackgroundMd5:
             self._md5.update(unhashed)
             return len(unhashed)
         # Between steps the thread waits for the GIL. So one that has work gets few and long ones.
-        if not is_last and len(unhashed) < min(_LEAST_STEP << len(self._steps), _MOST_STEP):
+        if not is_last and (len(unhashed) < _LEAST_STEP or len(self._steps) > 1):
             return 0
         self._is_threaded = True
-        self._steps.append((unhashed.obj, self._thread.submit(self._md5.update, unhashed)))
+        for start in range(0, len(unhashed), _MOST_STEP):
+            step = self._thread.submit(self._md5.update, unhashed[start : start + _MOST_STEP])
+            self._steps.append((unhashed.obj, step))
         return len(unhashed)
 
     def release(self, buffer: memoryview) -> None:

@@ -29,46 +29,37 @@ class StripeBuffer:
     def __init__(self, table: CodeTable, stripe_size: int) -> None:
         self._table, self._stripe_size = table, stripe_size
         self._data = self._parity = _NOTHING
-        self._shards: list[memoryview] = []
-        self._readers: list[Node] = []
+        self.readers: list[int] = []
+        """The nodes whose uploads may still read it."""
 
     def to_fill(self) -> memoryview:
         """An upload that was left behind keeps the memory that it reads."""
-        if self._readers or not self._data:
+        if self.readers or not self._data:
             padding = self._table.k * self._table.for_size(self._stripe_size).subpacketization
             self._data, self._parity = allocate(self._stripe_size + padding), _NOTHING
-            self._readers = []
+            self.readers = []
         return self._data[: self._stripe_size]
 
-    def encode(self, name: Name, size: int) -> Stripe:
+    def whole_shards(self, size: int, filled: int) -> list[memoryview]:
+        """Of a stripe of `size` bytes, the data shards that lie within the first `filled`."""
+        shard_size = self._table.for_size(size).shard_size(size)
+        return _cut(self._data, shard_size, min(filled, size) // shard_size)
+
+    def encode(self, size: int) -> None:
+        code = self._table.for_size(size)
+        if len(self._parity) < (needed := code.m * code.shard_size(size)):
+            self._parity = allocate(needed)
+        code.encode(self._data[:size], out=self.shards(size))
+
+    def shards(self, size: int) -> list[memoryview]:
         code = self._table.for_size(size)
         shard_size = code.shard_size(size)
-        if len(self._parity) < code.m * shard_size:
-            self._parity = allocate(code.m * shard_size)
-        self._shards = shards = [
-            memory[place * shard_size : (place + 1) * shard_size]
-            for memory, count in ((self._data, code.k), (self._parity, code.m))
-            for place in range(count)
-        ]
-        code.encode(self._data[:size], out=shards)
+        return _cut(self._data, shard_size, code.k) + _cut(self._parity, shard_size, code.m)
+
+    def describe(self, name: Name, size: int) -> Stripe:
+        code, shards = self._table.for_size(size), self.shards(size)
         checksums = tuple(checksum(shard) for shard in shards)
         return Stripe(name, code, size, checksums, Grid.of(code, size).table(shards))
-
-    def write_to_quorum(self, roster: Roster, name: Name) -> None:
-        shards, readers = self._shards, self._readers
-
-        def upload(node: Node) -> None:
-            readers.append(node)
-            try:
-                if own := shards[node.index : node.index + 1]:  # Or it was given up unstarted.
-                    node.write(name, own.pop())
-            finally:
-                readers.remove(node)
-
-        roster.readmit()
-        roster.on_each(upload)
-        shards.clear()  # From here on, no upload becomes a reader.
-        require_quorum(roster, "put")
 
 
 class StripeSender:
@@ -78,6 +69,7 @@ class StripeSender:
         self._roster = roster
         self._thread = Pool(1)
         self._sending: Future[None] | None = None
+        self._ahead: dict[int, Future[None] | None] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -87,20 +79,53 @@ class StripeSender:
         and hold memory that it has given back. Only an interrupt does not wait.
         """
         try:
-            if self._sending and isinstance(error, Exception):
-                self._sending.exception()
+            if isinstance(error, Exception):
+                for upload in filter(None, [self._sending, *self._ahead.values()]):
+                    upload.exception()
         finally:
-            self._sending = None  # Its traceback holds shards.
+            self._sending, self._ahead = None, {}  # A failure's traceback holds shards.
             self._thread.close()
 
-    def send(self, name: Name, buffer: StripeBuffer, *, in_background: bool) -> None:
+    def send_ahead(self, name: Name, buffer: StripeBuffer, size: int, filled: int) -> None:
+        """Start on the shards that are whole. How that went is left for `send` to find out."""
+        shards = buffer.whole_shards(size, filled)
+        for node in self._roster.nodes[len(self._ahead) : len(shards)]:
+            self._ahead[node.index] = None
+            if node.index not in self._roster.down:
+                self._ahead[node.index] = node.pool.submit(node.write, name, shards[node.index])
+
+    def send(self, name: Name, buffer: StripeBuffer, size: int, *, in_background: bool) -> None:
         if in_background:
-            self._sending = self._thread.submit(buffer.write_to_quorum, self._roster, name)
+            self._sending = self._thread.submit(self._write_to_quorum, name, buffer, size)
         else:
-            buffer.write_to_quorum(self._roster, name)
+            self._write_to_quorum(name, buffer, size)
 
     def finish(self) -> None:
         """Return once all that was sent is on a quorum."""
         if self._sending:
             self._sending.result()
             self._sending = None
+
+    def _write_to_quorum(self, name: Name, buffer: StripeBuffer, size: int) -> None:
+        shards, readers, ahead = buffer.shards(size), buffer.readers, self._ahead
+
+        def upload(node: Node) -> None:
+            if begun := ahead.get(node.index):
+                return begun.result()  # It is before this in the node's queue.
+            readers.append(node.index)
+            try:
+                if own := shards[node.index : node.index + 1]:  # Or it was given up unstarted.
+                    node.write(name, own.pop())
+            finally:
+                readers.remove(node.index)
+
+        self._roster.readmit()
+        self._roster.on_each(upload)
+        shards.clear()  # From here on, no upload becomes a reader.
+        readers.extend(index for index, begun in ahead.items() if begun and not begun.done())
+        ahead.clear()
+        require_quorum(self._roster, "put")
+
+
+def _cut(memory: memoryview, shard_size: int, count: int) -> list[memoryview]:
+    return [memory[place * shard_size : (place + 1) * shard_size] for place in range(count)]

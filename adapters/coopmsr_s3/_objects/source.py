@@ -18,17 +18,24 @@ _PLAIN_READS = (io.RawIOBase.read, io.FileIO.read, io.BufferedReader.read, io.By
 
 
 class Source:
-    def __init__(self, file: BinaryIO, expected_md5: str | None = None) -> None:
+    def __init__(
+        self, file: BinaryIO, expected_md5: str | None = None, promised_size: int | None = None
+    ) -> None:
         self._file = file
         self._expected_md5 = expected_md5
         self._md5 = BackgroundMd5()
         self._readinto = _own_readinto(file) or partial(_read_and_copy, file)
         self._before = self._status()
-        self.size = self._before.st_size - file.tell() if self._before else 0
+        self._total = 0
+        self.promised_size = promised_size
+        """Unlike a file's own size, which is not that of what a decompressor reads from it."""
+        self.size = promised_size or (self._before.st_size - file.tell() if self._before else 0)
         """The bytes that are known to be coming."""
 
-    def fill(self, buffer: memoryview) -> int:
-        """Return the number of bytes read, which falls short only at the end."""
+    def fill(self, buffer: memoryview, arrived: Callable[[int], None] | None = None) -> int:
+        """Return the number of bytes read, which falls short only at the end. `arrived` is told
+        that number as it grows.
+        """
         self._md5.release(buffer)
         filled = hashed = 0
         while filled < len(buffer):
@@ -38,6 +45,10 @@ class Source:
                 break
             filled += count
             hashed += self._md5.offer(buffer[hashed:filled])
+            if arrived:
+                arrived(filled)
+        self._total += filled
+        self._require_promised_size(has_ended=filled < len(buffer))
         self._md5.offer(buffer[hashed:filled], is_last=True)
         return filled
 
@@ -67,6 +78,11 @@ class Source:
                 "Put it again once it is at rest"
             )
 
+    def _require_promised_size(self, *, has_ended: bool) -> None:
+        size = self.promised_size
+        if size is not None and (self._total > size or (has_ended and self._total < size)):
+            raise ArgumentError(f"the data does not have {size:,} bytes, so nothing was stored")
+
     def _status(self) -> os.stat_result | None:
         with suppress(AttributeError, OSError, ValueError):
             if stat.S_ISREG((status := os.fstat(self._file.fileno())).st_mode):
@@ -76,12 +92,14 @@ class Source:
 
 
 @contextmanager
-def open_source(source: PathOrFile, md5: str | None = None) -> Iterator[Source]:
+def open_source(
+    source: PathOrFile, md5: str | None = None, size: int | None = None
+) -> Iterator[Source]:
     with (
         open(source, "rb")
         if isinstance(source, str | os.PathLike)
         else nullcontext(source) as file,
-        closing(Source(file, md5)) as opened,
+        closing(Source(file, md5, size)) as opened,
     ):
         yield opened
 

@@ -75,20 +75,21 @@ class Upload:
         *,
         metadata: Mapping[str, str] | None = None,
         md5: str | None = None,
+        size: int | None = None,
     ) -> PartInfo:
         """Store part 1 to 10,000, in place of any with that number. `metadata` is the part's own,
-        and is taken once the source has ended.
+        and is taken once the source has ended. `md5` and `size` are as for `Store.put`.
         """
         if not 1 <= number <= MAX_PARTS:
             raise ArgumentError(f"parts are numbered from 1 to {MAX_PARTS}, not {number}")
         roster = self._new_roster()
-        with commits.writing(roster, "put"), open_source(source, md5) as opened:
+        with commits.writing(roster, "put"), open_source(source, md5, size) as opened:
             record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
             stored_as = self._id.new_part(number)
             body = BodyWriter(roster, opened, record.stripe_size)
             try:
-                size = body.write(self.key, stored_as, body.fill(lambda _: None))["size"]
+                fields = body.write(self.key, stored_as, body.fill(lambda _: None))
             except UnavailableError:
                 commits.take_back_if_full(roster, self.key, stored_as)
                 raise
@@ -98,7 +99,7 @@ class Upload:
                 key=self.key,
                 version=self._id.next_attempt(number, (e.name.id for e in earlier)),
                 stored_as=stored_as,
-                size=size,
+                size=fields["size"],
                 etag=opened.md5,
                 metadata=check_metadata(metadata),
             )

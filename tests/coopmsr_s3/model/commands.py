@@ -45,7 +45,8 @@ class Commands(Stage):
                 self.world.process.source = source if needs_a_file else None
                 source.write(value)
                 source.seek(0)
-                self.store.put(source, key)
+                is_promised = not needs_a_file and len(value) % 2
+                self.store.put(source, key, size=len(value) if is_promised else None)
 
         self._start(partial(self._write, key, value, command), cues, skew=skew)
 
