@@ -41,6 +41,11 @@ class Connection(asyncio.Protocol):
         self._has_refused = False
 
     @property
+    def body_left(self) -> int:
+        """Of a body with a length, the bytes that have yet to be read from the socket."""
+        return self._framing.data_left
+
+    @property
     def _is_listening(self) -> bool:
         return not (self._has_refused or self.is_lost.is_set() or self._transport.is_closing())
 

@@ -30,7 +30,7 @@ class Framing:
     def __init__(self) -> None:
         self.held = b""
         self._next = _Next.REQUEST_LINE
-        self._data_left = 0
+        self.data_left = 0
         self._line = b""
         self._headers = 0
         self._headers_size = 0
@@ -38,7 +38,7 @@ class Framing:
     def expect_body(self, length: int | None) -> None:
         """None is for a body in chunks."""
         self._next = _Next.CHUNK if length is None else _Next.OTHER_REQUEST
-        self._data_left = length or 0
+        self.data_left = length or 0
 
     def expect_request(self) -> None:
         """In the midst of chunks it does nothing: an early answer ends its connection."""
@@ -49,9 +49,9 @@ class Framing:
         """As much as may pass now of what is `held` and has `arrived`."""
         data, at = self.held + arrived, 0
         while at < len(data):
-            if self._data_left:
-                step = min(self._data_left, len(data) - at)
-                self._data_left -= step
+            if self.data_left:
+                step = min(self.data_left, len(data) - at)
+                self.data_left -= step
                 at += step
             elif self._next in (_Next.UNKNOWN_BODY, _Next.OTHER_REQUEST):
                 break
@@ -80,7 +80,7 @@ class Framing:
             if not (match := _CHUNK_SIZE.fullmatch(line)):
                 raise S3Error("BadRequest", "A chunk does not start with its size.")
             if size := int(match[1], 16):
-                self._data_left = size + _LINE_END
+                self.data_left = size + _LINE_END
             else:
                 self._next = _Next.TRAILER
         elif self._next is _Next.REQUEST_LINE and line:
