@@ -11,6 +11,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError, HttpVersion11
 
 from coopmsr_gateway._api.call import Reply
+from coopmsr_gateway._bypass import Bypass
 from coopmsr_gateway._connection import SEND_SECONDS
 from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
@@ -33,12 +34,19 @@ class Exchange:
         self._common_headers = common_headers
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
         self._socket: socket.socket | None = None
+        self._bypass: Bypass | None = None
         self._loop = asyncio.get_running_loop()
 
     def receive(self) -> Iterator[bytes]:
         try:
-            while pieces := self._run(self._receive()):
+            while not self._bypass and (pieces := self._run(self._receive())):
                 yield from pieces
+            while self._bypass and self._bypass.left:
+                piece = self._bypass.read(_STALL_SECONDS)
+                self.received += len(piece)
+                yield piece
+            if self._bypass:
+                self._run(self._end_bypass(self._bypass))
         except asyncio.TimeoutError:
             raise S3Error("RequestTimeout", "The body stopped arriving.") from None
         except (OSError, HttpProcessingError, web.RequestPayloadError):
@@ -81,6 +89,8 @@ class Exchange:
             self._begin(web.Response(body=body), reply)
 
     def close(self) -> None:
+        if self._bypass:
+            self._bypass.close()
         if self._socket:
             self._socket.close()
 
@@ -98,15 +108,21 @@ class Exchange:
             await self._request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             self._request.writer.output_size = 0
         content, pieces, goal = self._request.content, [], self.received + _PIECE
-        while self.received < goal and not content.at_eof():
+        while self.received < goal and not (content.at_eof() or self._bypass):
             piece = content.read_nowait() or await asyncio.wait_for(
                 content.readany(), _STALL_SECONDS
             )
             self.received += len(piece)
             pieces += [piece] if piece else []
+            self._bypass = Bypass.open(self._request, self.received) if piece else None
         if error := content.exception():
             raise error
         return pieces
+
+    async def _end_bypass(self, bypass: Bypass) -> None:
+        bypass.close()
+        if not self._request.content.is_eof():
+            raise ConnectionResetError
 
     async def _send_object(self, head: Reply, piece: bytes | memoryview) -> None:
         await self._write(head, piece)
