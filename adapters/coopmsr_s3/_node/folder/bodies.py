@@ -9,6 +9,7 @@ import io
 import os
 import re
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
@@ -25,6 +26,7 @@ _PIECE = 1 << 20
 _MOST_UNSYNCED = 16 << 20  # So that no sync takes long enough to look like a hang.
 _WINDOW = 4 << 20
 _LONGEST_TRAILER = 4096
+_COARSEST_TIME_NS = 3 * 10**9  # Of any file system. Two changes this close may have one time.
 _NAMES_AT_ONCE = 500
 _NAME = re.compile(r"[0-9a-f]{24}")
 
@@ -41,6 +43,7 @@ class Claim(NamedTuple):
 class Bodies:
     def __init__(self, layout: Layout) -> None:
         self._top = layout.bodies
+        self._synced_top: tuple[int, int, int] | None = None
 
     def path(self, name: str) -> str:
         return os.path.join(self._top, name[:2], name)
@@ -52,15 +55,16 @@ class Bodies:
         """Yield a function that raises if the file is no longer in the folder."""
         path = self.path(record.file)
         folder = os.path.dirname(path)
-        files.make_folder(self._top)
-        files.make_folder(folder)
+        if not os.path.isdir(folder):
+            files.make_folder(self._top)
+            files.make_folder(folder, synced=False)
         with _created_and_locked(path) as file:
             try:
                 _write(file, content, advance)
                 _write(file, memoryview(_trailer(record)), advance)
                 os.fsync(file)
                 files.sync(folder)
-                files.sync(self._top)  # Whoever made the folder may not have got this far.
+                self._sync_top()  # Whoever made the folder may not have got this far.
                 beat()
             except BaseException:
                 self.discard(record.file)
@@ -105,6 +109,13 @@ class Bodies:
                     claim = Claim(_record_in(file, name))
             yield claim
         beat()
+
+    def _sync_top(self) -> None:
+        """Unless it is as we last synced it. Even then a sync would commit the whole journal."""
+        now, found = time.time_ns(), os.stat(self._top)
+        if (state := (found.st_dev, found.st_ino, found.st_ctime_ns)) != self._synced_top:
+            files.sync(self._top)
+            self._synced_top = state if now - found.st_ctime_ns > _COARSEST_TIME_NS else None
 
 
 @contextmanager

@@ -19,13 +19,14 @@ def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
         os.close(descriptor)
 
 
-def make_folder(path: str) -> None:
-    """Its parent must be there, and is synced if the folder is new."""
+def make_folder(path: str, *, synced: bool = True) -> None:
+    """Its parent must be there, and is `synced` if the folder is new."""
     with suppress(FileExistsError):
         os.mkdir(path, 0o700)
         with opened(path, os.O_DIRECTORY | os.O_NOFOLLOW) as descriptor:
             _inherit_owner(path, descriptor)
-        sync(os.path.dirname(path))
+        if synced:
+            sync(os.path.dirname(path))
 
 
 def sync(path: str) -> None:
