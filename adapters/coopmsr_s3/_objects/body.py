@@ -26,7 +26,10 @@ class BodyWriter:
         table = roster.config.code
         self._roster, self._source, self._stripe_size = roster, source, stripe_size
         self._check_size(source.size)
-        self._buffers = deque(StripeBuffer(table, stripe_size) for _ in range(stripes_held(table)))
+        self._buffers = deque(
+            StripeBuffer(table, stripe_size, source.promised_size)
+            for _ in range(stripes_held(table))
+        )
         """The first has the stripe that was filled last."""
         self._sent_ahead_from = min(stripe_size, _SENT_AHEAD_FROM)
         self._is_unread = False

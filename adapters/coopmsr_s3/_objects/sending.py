@@ -26,8 +26,9 @@ def stripes_held(table: CodeTable) -> int:
 class StripeBuffer:
     """Holds one stripe after another, each with its parity. It takes memory only as it is used."""
 
-    def __init__(self, table: CodeTable, stripe_size: int) -> None:
+    def __init__(self, table: CodeTable, stripe_size: int, object_size: int | None) -> None:
         self._table, self._stripe_size = table, stripe_size
+        self._largest = min(object_size or stripe_size, stripe_size)
         self._data = self._parity = _NOTHING
         self.readers: list[int] = []
         """The nodes whose uploads may still read it."""
@@ -35,8 +36,8 @@ class StripeBuffer:
     def to_fill(self) -> memoryview:
         """An upload that was left behind keeps the memory that it reads."""
         if self.readers or not self._data:
-            padding = self._table.k * self._table.for_size(self._stripe_size).subpacketization
-            self._data, self._parity = allocate(self._stripe_size + padding), _NOTHING
+            padding = self._table.k * self._table.for_size(self._largest).subpacketization
+            self._data, self._parity = allocate(self._largest + padding), _NOTHING
             self.readers = []
         return self._data[: self._stripe_size]
 

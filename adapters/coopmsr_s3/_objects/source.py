@@ -21,6 +21,8 @@ class Source:
     def __init__(
         self, file: BinaryIO, expected_md5: str | None = None, promised_size: int | None = None
     ) -> None:
+        if promised_size is not None and promised_size < 0:
+            raise ArgumentError(f"size cannot be negative, and is {promised_size}")
         self._file = file
         self._expected_md5 = expected_md5
         self._md5 = BackgroundMd5()
