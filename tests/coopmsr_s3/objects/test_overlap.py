@@ -1,0 +1,150 @@
+"""A put reads, hashes and sends at once, and still in the order that the protocol needs."""
+
+import gzip
+import hashlib
+import threading
+from io import BytesIO
+
+import pytest
+
+from coopmsr_s3 import ArgumentError
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._format.names import SHARDS
+from coopmsr_s3._node.folder.bucket import FolderBucket
+from tests.coopmsr_s3.site import content
+
+STRIPE = 65536
+DATA = content(3 * STRIPE + 100)
+LONG = 60
+
+
+class Watched(BytesIO):
+    """Tells `before_read` of its position."""
+
+    def __init__(self, data, before_read):
+        super().__init__(data)
+        self._before_read = before_read
+
+    def read(self, size):
+        self._before_read(self.tell())
+        return super().read(min(size, 4096))
+
+
+@pytest.fixture
+def before_write(monkeypatch):
+    """Takes a function that sees each bucket and path that is about to be written."""
+    write = FolderBucket.write
+
+    def install(action):
+        def watched(bucket, path, data, watch):
+            action(bucket, path)
+            write(bucket, path, data, watch)
+
+        monkeypatch.setattr(FolderBucket, "write", watched)
+
+    return install
+
+
+@pytest.mark.parametrize("is_part", [False, True])
+def test_a_stripe_is_read_while_the_one_before_is_sent(site, before_write, is_part):
+    has_read_on, begun = threading.Event(), set()
+
+    def hold_the_first_stripe(_, path):
+        assert not path.endswith(".stripe-0") or has_read_on.wait(LONG)
+        begun.add(path.rpartition(".")[2])
+
+    def before_read(position):
+        if position > STRIPE:
+            has_read_on.set()
+        assert position < 2 * STRIPE or "stripe-0" in begun, "it holds more than two stripes"
+
+    before_write(hold_the_first_stripe)
+    source = Watched(DATA, before_read)
+    if is_part:
+        upload = site.store.begin_upload("file")
+        upload.complete([upload.put_part(1, source)])
+    else:
+        told = []
+        site.store.put(source, "file", progress=told.append)
+        assert told == [STRIPE, STRIPE, STRIPE, 100]
+    assert site.get("file") == DATA
+    assert site.store.memory_to_put(len(DATA)) == 2 * site.store.memory_to_put(STRIPE)
+
+
+def test_with_a_size_shards_go_out_before_their_stripe_has_arrived(site, before_write):
+    has_sent = threading.Event()
+
+    def before_read(position):
+        assert position < STRIPE // 2 or has_sent.wait(LONG)
+
+    before_write(lambda _, path: path.endswith(".stripe-0") and has_sent.set())
+    site.store.put(Watched(DATA, before_read), "file", size=len(DATA))
+    assert site.get("file") == DATA
+    assert site.store.check(deep=True).health == "healthy"
+
+
+@pytest.mark.parametrize("size", [0, 100, STRIPE - 1, STRIPE, 2 * STRIPE])
+def test_a_size_must_be_right(site, size):
+    site.store.put(BytesIO(DATA[:size]), "file", size=size)
+    for actual in {max(0, size - 1), size + 1, len(DATA)} - {size}:
+        with pytest.raises(ArgumentError, match=f"does not have {size:,} bytes"):
+            site.store.put(BytesIO(bytes(actual)), "file", size=size)
+    assert site.get("file") == DATA[:size]
+
+
+@pytest.mark.parametrize("fails_at", [STRIPE // 2, STRIPE + 4096])
+def test_no_upload_outlasts_a_put_whose_source_fails(site, before_write, fails_at):
+    has_returned, late = threading.Event(), []
+
+    def fail(position):
+        if position == fails_at:
+            raise OSError("unplugged")
+
+    site.store.init()
+    before_write(lambda *_: late.append(has_returned.wait(0.2)))
+    with pytest.raises(OSError, match="unplugged"):
+        site.store.put(Watched(DATA, fail), "file", size=len(DATA))
+    stored = site.names(0, SHARDS)
+    has_returned.set()
+    assert stored and not any(late)
+    assert site.listing() == []
+
+
+def test_an_upload_that_is_left_behind_keeps_its_bytes(site, before_write, monkeypatch):
+    slow, has_begun, may_go_on, left = site.buckets()[0], threading.Event(), threading.Event(), []
+    gather = Roster.gather
+
+    def hold(bucket, path):
+        if bucket is slow and path.endswith(".stripe-1"):
+            has_begun.set()
+            assert may_go_on.wait(LONG)
+
+    def leave_it_behind(roster, started, *rest, **options):
+        while not left and 0 in started and not started[0].done():
+            if has_begun.wait(0.01):
+                left.append(started.pop(0))
+        return gather(roster, started, *rest, **options)
+
+    before_write(hold)
+    monkeypatch.setattr(Roster, "gather", leave_it_behind)
+    site.put("file", content(5 * STRIPE))
+    may_go_on.set()
+    left[0].result()
+    assert site.store.check(deep=True).health == "healthy"
+
+
+def test_the_md5_keeps_up_with_buffers_that_are_filled_again(new_site):
+    site, data = new_site(stripe_size="3MiB"), content(1_000_003) * 13
+    assert site.put("file", data).etag == hashlib.md5(data).hexdigest()
+
+
+def test_what_counts_is_what_read_returns(site, tmp_path):
+    class Upper(BytesIO):
+        def read(self, size):
+            return super().read(size).upper()
+
+    site.store.put(Upper(b"quiet"), "upper")
+    (path := tmp_path / "file.gz").write_bytes(gzip.compress(DATA, 1))
+    with gzip.open(path) as unpacked:
+        site.store.put(unpacked, "unpacked")
+    assert (site.get("upper"), site.get("unpacked")) == (b"QUIET", DATA)
