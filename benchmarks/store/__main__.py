@@ -1,14 +1,14 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index]
+                           [gateway] [index] [puts]
 """
 
 import argparse
 from pathlib import Path
 
 from benchmarks.machine import machine
-from benchmarks.store import access, folder_node, gateway, overhead, repair_time, size
+from benchmarks.store import access, folder_node, gateway, overhead, puts, repair_time, size
 
 
 def main() -> None:
@@ -24,6 +24,7 @@ def main() -> None:
         "folders": access.folders,
         "gateway": gateway.speed,
         "index": folder_node.scaling,
+        "puts": lambda: puts.costs(options.rate),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))

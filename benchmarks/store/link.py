@@ -1,4 +1,4 @@
-"""A TCP proxy that caps the total download rate and delays each request."""
+"""A TCP proxy that caps the total rate in each direction, and delays each request."""
 
 import multiprocessing
 import socket
@@ -14,10 +14,12 @@ BURST_SECONDS = 0.005
 
 
 @contextmanager
-def link(endpoint: str, rate: float | None, delay: float) -> Iterator[str]:
+def link(
+    endpoint: str, rate: float | None, delay: float, upload_rate: float | None = None
+) -> Iterator[str]:
     """Runs in a process of its own, to stay out of the repairer's GIL and CPU time."""
     with socket.create_server(("127.0.0.1", 0), backlog=512) as listener:
-        arguments = (listener, urlsplit(endpoint).port, rate, delay)
+        arguments = (listener, urlsplit(endpoint).port, rate, delay, upload_rate)
         process = multiprocessing.get_context("spawn").Process(
             target=_serve, args=arguments, daemon=True
         )
@@ -33,14 +35,10 @@ def link(endpoint: str, rate: float | None, delay: float) -> Iterator[str]:
             process.join()
 
 
-def _serve(listener: socket.socket, port: int, rate: float | None, delay: float) -> None:
+def _limit(rate: float | None) -> Callable[[memoryview], None]:
     lock, busy_until = threading.Lock(), 0.0
 
-    def upward(block: memoryview) -> None:
-        if delay and block[:5] in (b"GET /", b"PUT /"):
-            time.sleep(delay)
-
-    def downward(block: memoryview) -> None:
+    def hold(block: memoryview) -> None:
         nonlocal busy_until
         if not rate:
             return
@@ -50,6 +48,19 @@ def _serve(listener: socket.socket, port: int, rate: float | None, delay: float)
             wait = busy_until - now
         if wait > 0:
             time.sleep(wait)
+
+    return hold
+
+
+def _serve(
+    listener: socket.socket, port: int, rate: float | None, delay: float, upload_rate: float | None
+) -> None:
+    downward, limit_upload = _limit(rate), _limit(upload_rate)
+
+    def upward(block: memoryview) -> None:
+        if delay and block[:5] in (b"GET /", b"PUT /"):
+            time.sleep(delay)
+        limit_upload(block)
 
     while True:
         client, server = listener.accept()[0], socket.create_connection(("127.0.0.1", port))

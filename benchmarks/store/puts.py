@@ -1,0 +1,76 @@
+"""Large puts on S3 nodes at 8+4: their CPU time, and how much of a limited link they use."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from statistics import median
+from unittest.mock import patch
+
+from benchmarks.store.access import seconds
+from benchmarks.store.link import link
+from benchmarks.store.rig import MIB, new_site, random_file
+from coopmsr_cli._output import print_table
+from tests.coopmsr_s3 import servers
+from tests.coopmsr_s3.site import client_of
+
+SIZE, ROUNDS = 256 * MIB, 5
+STRIPE, STRIPES, LINK_ROUNDS = 64 * MIB, 8, 3
+
+
+def costs(rate: float) -> None:
+    rows = []
+    for name in ("minio", "seaweedfs"):  # The first verifies a CRC, and the second does not.
+        with _server(name) as endpoint:
+            rows.append([name, *(f"{ratio:.2f}" for ratio in cpu_over_md5(endpoint))])
+    print("CPU of Store.put for 256 MiB, over that of one MD5 of it. The target is 2.5")
+    print_table(["", "A Store's first", "Later"], rows, numeric=True)
+    with _server("minio") as endpoint:
+        share = share_of_link(endpoint, rate)
+    print(f"A put of {STRIPES} stripes uses {share:.2f} of {rate / 1e6:g} MB/s. The target is 0.9")
+
+
+def cpu_over_md5(endpoint: str) -> tuple[float, float]:
+    with random_file(SIZE) as path, closing(new_site(endpoint, 8, 4)) as site:
+        data, ratios = path.read_bytes(), []
+        site.store.init()
+        for turn in range(1 + ROUNDS):
+            put = _cpu_seconds(partial(site.store.put, path, str(turn)))
+            ratios.append(put / _cpu_seconds(partial(hashlib.md5, data)))
+        _require_whole(site.store.stat(str(ROUNDS)).etag, data)
+    return ratios[0], median(ratios[1:])
+
+
+def share_of_link(endpoint: str, rate: float) -> float:
+    with (
+        random_file(STRIPES * STRIPE) as path,
+        closing(new_site(endpoint, 8, 4, stripe_size=STRIPE)) as site,
+        link(endpoint, None, 0, upload_rate=rate) as limited,
+    ):
+        store = site.open(site.config(limited))
+        store.init()
+        taken = [seconds(partial(store.put, path, str(turn))) for turn in range(LINK_ROUNDS)]
+        _require_whole(store.stat("0").etag, path.read_bytes())
+    return STRIPES * STRIPE * site.n / site.k / rate / median(taken)
+
+
+@contextmanager
+def _server(name: str) -> Iterator[str]:
+    with servers.by_name(name) as running:
+        others = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
+        with patch.dict(os.environ, others | running.environment, clear=True):
+            yield running.endpoint
+    client_of.cache_clear()
+
+
+def _cpu_seconds(action: Callable[[], object]) -> float:
+    start = time.process_time()
+    action()
+    return time.process_time() - start
+
+
+def _require_whole(etag: str | None, data: bytes) -> None:
+    if etag != hashlib.md5(data).hexdigest():
+        raise SystemExit("the put stored other bytes")
