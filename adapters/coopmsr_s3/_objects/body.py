@@ -3,10 +3,9 @@
 import base64
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any
 
-from coopmsr_s3._catalog.commits import write_to_quorum
+from coopmsr_s3._catalog.commits import require_quorum, write_to_quorum
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError
 from coopmsr_s3._format.ids import PartId, WriteId
@@ -66,30 +65,53 @@ class BodyWriter:
         total, unindexed = 0, list[Stripe]()
         is_indexed = isinstance(version, PartId)
         with StripeSender(self._roster) as sender:
-            for number, size in enumerate(filter(None, sizes)):
-                name, buffer = Name(key, version, Kind.SHARD, number), self._buffers[0]
-                is_large = size >= self._sent_ahead_from
-                if is_large and not number:  # No stripe before it keeps the nodes busy.
-                    self._send_ahead(sender, name, size)
-                buffer.encode(size)
-                sender.finish()
+            for stripe in self._store_stripes(sender, key, version, sizes):
+                total += stripe.size
                 self._report(total)
                 if len(unindexed) == per_index:
                     self._write_index(unindexed)
                     is_indexed, unindexed = True, []
-                sender.send(name, buffer, size, in_background=is_large)
-                unindexed.append(buffer.describe(name, size))
-                if len(self._buffers) == 1:
-                    sender.finish()
-                total += size
-            sender.finish()
-        self._report(total)
+                unindexed.append(stripe)
         if not is_indexed:
             return stripe_fields(self._roster, key, version, self._stripe_size, unindexed)
         if unindexed:
             self._write_index(unindexed)
         fields = stripe_fields(self._roster, key, version, self._stripe_size)
         return fields | {"size": total, "parts": [(version, total)]}
+
+    def _store_stripes(
+        self, sender: StripeSender, key: str, version: WriteId, sizes: Iterable[int]
+    ) -> Iterator[Stripe]:
+        """Yield each once it is on a quorum. No buffer is refilled while an upload reads it."""
+        in_flight: deque[Stripe] = deque()
+        for number, size in enumerate(filter(None, sizes)):
+            name, buffer = Name(key, version, Kind.SHARD, number), self._buffers[0]
+            if not number and size < self._sent_ahead_from:
+                yield self._write_only_stripe(name, size)
+                continue
+            if not number:  # No stripe before it keeps the nodes busy.
+                self._send_ahead(sender, name, size)
+            buffer.encode(size)
+            if in_flight:
+                sender.make_way(in_flight[-1].name)
+            sender.start(name, buffer.shards(size))
+            in_flight.append(buffer.describe(name, size))
+            if len(in_flight) == len(self._buffers):
+                sender.finish(in_flight[0].name)
+                yield in_flight.popleft()
+        for stripe in in_flight:
+            sender.finish(stripe.name)
+            yield stripe
+
+    def _write_only_stripe(self, name: Name, size: int) -> Stripe:
+        roster, buffer = self._roster, self._buffers[0]
+        buffer.encode(size)
+        stripe, shards = buffer.describe(name, size), buffer.shards(size)
+        roster.readmit()
+        roster.on_each(lambda node: node.write(name, shards[node.index]))
+        shards.clear()  # A failed upload's traceback may still point at the list.
+        require_quorum(roster, "put")
+        return stripe
 
     def _read(self, arrived: Callable[[int], None] | None = None) -> int:
         size = self._source.fill(self._buffers[0].to_fill(), arrived)
@@ -99,7 +121,10 @@ class BodyWriter:
 
     def _send_ahead(self, sender: StripeSender, name: Name, size: int) -> None:
         """Data shards need no coding, so each can go once it is whole."""
-        arrived = partial(sender.send_ahead, name, self._buffers[0], size)
+
+        def arrived(filled: int) -> None:
+            sender.start(name, self._buffers[0].whole_shards(size, filled))
+
         if self._is_unread:
             self._is_unread = False
             self._read(arrived)

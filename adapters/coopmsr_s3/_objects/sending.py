@@ -1,21 +1,22 @@
 """The memory of a stripe that is being written, and the sending of its shards."""
 
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
 
 from typing_extensions import Self
 
 from coopmsr_s3._catalog.commits import require_quorum
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._config import CodeTable
+from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.blocks import Grid
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.buffers import allocate
-from coopmsr_s3._node.node import Node
-from coopmsr_s3._node.threads import Pool
 
 _NOTHING = memoryview(b"")
+_STILL_RUNNING = 3 / 4  # Of a stripe's uploads, when the next stripe starts.
 
 
 def stripes_held(table: CodeTable) -> int:
@@ -30,15 +31,11 @@ class StripeBuffer:
         self._table, self._stripe_size = table, stripe_size
         self._largest = min(object_size or stripe_size, stripe_size)
         self._data = self._parity = _NOTHING
-        self.readers: list[int] = []
-        """The nodes whose uploads may still read it."""
 
     def to_fill(self) -> memoryview:
-        """An upload that was left behind keeps the memory that it reads."""
-        if self.readers or not self._data:
+        if not self._data:
             padding = self._table.k * self._table.for_size(self._largest).subpacketization
-            self._data, self._parity = allocate(self._largest + padding), _NOTHING
-            self.readers = []
+            self._data = allocate(self._largest + padding)
         return self._data[: self._stripe_size]
 
     def whole_shards(self, size: int, filled: int) -> list[memoryview]:
@@ -64,13 +61,12 @@ class StripeBuffer:
 
 
 class StripeSender:
-    """Sends one stripe at a time. From `send` to `finish`, roster and buffer are its own."""
+    """Runs the uploads of stripes in the background. Their buffers are in use until `finish`."""
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._thread = Pool(1)
-        self._sending: Future[None] | None = None
-        self._ahead: dict[int, Future[None] | None] = {}
+        self._uploads: dict[Name, dict[int, Future[Any] | None]] = {}
+        """By stripe and node. None is for a node that was down, or whose outcome is noted."""
 
     def __enter__(self) -> Self:
         return self
@@ -79,52 +75,46 @@ class StripeSender:
         """A put that fails first lets its uploads end, or they could land after it has cleaned up,
         and hold memory that it has given back. Only an interrupt does not wait.
         """
-        try:
-            if isinstance(error, Exception):
-                for upload in filter(None, [self._sending, *self._ahead.values()]):
-                    upload.exception()
-        finally:
-            self._sending, self._ahead = None, {}  # A failure's traceback holds shards.
-            self._thread.close()
+        if isinstance(error, Exception):
+            wait([upload for name in self._uploads for upload in self._running(name)])
+        self._uploads.clear()  # A failure's traceback holds shards.
 
-    def send_ahead(self, name: Name, buffer: StripeBuffer, size: int, filled: int) -> None:
-        """Start on the shards that are whole. How that went is left for `send` to find out."""
-        shards = buffer.whole_shards(size, filled)
-        for node in self._roster.nodes[len(self._ahead) : len(shards)]:
-            self._ahead[node.index] = None
-            if node.index not in self._roster.down:
-                self._ahead[node.index] = node.pool.submit(node.write, name, shards[node.index])
+    def start(self, name: Name, shards: list[memoryview]) -> None:
+        """The first few of a stripe's shards will do, if it is called again with more."""
+        uploads = self._uploads.setdefault(name, {})
+        if len(uploads) < len(shards):
+            self._roster.readmit()
+        for node in self._roster.nodes[len(uploads) : len(shards)]:
+            is_up = node.index not in self._roster.down
+            upload = node.pool.submit(node.write, name, shards[node.index]) if is_up else None
+            uploads[node.index] = upload
 
-    def send(self, name: Name, buffer: StripeBuffer, size: int, *, in_background: bool) -> None:
-        if in_background:
-            self._sending = self._thread.submit(self._write_to_quorum, name, buffer, size)
-        else:
-            self._write_to_quorum(name, buffer, size)
+    def make_way(self, name: Name) -> None:
+        """Wait until the next stripe should start: before the link falls idle, but so late that
+        this one ends well ahead of it, and its buffer is refilled in time.
+        """
+        while len(running := self._running(name)) > _STILL_RUNNING * len(self._roster.up):
+            wait(running, None, FIRST_COMPLETED)
+            self._note_outcomes(name)
 
-    def finish(self) -> None:
-        """Return once all that was sent is on a quorum."""
-        if self._sending:
-            self._sending.result()
-            self._sending = None
+    def finish(self, name: Name) -> None:
+        """Return once the stripe is on a quorum, and none of its uploads is left."""
+        wait(self._running(name))
+        self._note_outcomes(name)
+        del self._uploads[name]
 
-    def _write_to_quorum(self, name: Name, buffer: StripeBuffer, size: int) -> None:
-        shards, readers, ahead = buffer.shards(size), buffer.readers, self._ahead
+    def _running(self, name: Name) -> list[Future[Any]]:
+        return [upload for upload in self._uploads[name].values() if upload]
 
-        def upload(node: Node) -> None:
-            if begun := ahead.get(node.index):
-                return begun.result()  # It is before this in the node's queue.
-            readers.append(node.index)
-            try:
-                if own := shards[node.index : node.index + 1]:  # Or it was given up unstarted.
-                    node.write(name, own.pop())
-            finally:
-                readers.remove(node.index)
-
-        self._roster.readmit()
-        self._roster.on_each(upload)
-        shards.clear()  # From here on, no upload becomes a reader.
-        readers.extend(index for index, begun in ahead.items() if begun and not begun.done())
-        ahead.clear()
+    def _note_outcomes(self, name: Name) -> None:
+        uploads = self._uploads[name]
+        for index, upload in uploads.items():
+            if upload and upload.done():
+                uploads[index] = None
+                if isinstance(failure := upload.exception(), NodeFailure):
+                    self._roster.mark_down(index, failure)
+                else:
+                    upload.result()
         require_quorum(self._roster, "put")
 
 

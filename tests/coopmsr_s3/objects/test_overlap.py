@@ -3,12 +3,12 @@
 import gzip
 import hashlib
 import threading
+import time
 from io import BytesIO
 
 import pytest
 
 from coopmsr_s3 import ArgumentError
-from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.names import SHARDS
 from coopmsr_s3._node.folder.bucket import FolderBucket
 from tests.coopmsr_s3.site import content
@@ -110,26 +110,18 @@ def test_no_upload_outlasts_a_put_whose_source_fails(site, before_write, fails_a
     assert site.listing() == []
 
 
-def test_an_upload_that_is_left_behind_keeps_its_bytes(site, before_write, monkeypatch):
-    slow, has_begun, may_go_on, left = site.buckets()[0], threading.Event(), threading.Event(), []
-    gather = Roster.gather
+def test_a_late_upload_holds_up_only_the_stripe_that_needs_its_buffer(site, before_write):
+    slow, next_has_begun = site.buckets()[0], threading.Event()
 
     def hold(bucket, path):
+        if path.endswith(".stripe-2"):
+            next_has_begun.set()
         if bucket is slow and path.endswith(".stripe-1"):
-            has_begun.set()
-            assert may_go_on.wait(LONG)
-
-    def leave_it_behind(roster, started, *rest, **options):
-        while not left and 0 in started and not started[0].done():
-            if has_begun.wait(0.01):
-                left.append(started.pop(0))
-        return gather(roster, started, *rest, **options)
+            assert next_has_begun.wait(LONG)
+            time.sleep(0.2)  # In which a put that did not wait would refill the buffer.
 
     before_write(hold)
-    monkeypatch.setattr(Roster, "gather", leave_it_behind)
     site.put("file", content(5 * STRIPE))
-    may_go_on.set()
-    left[0].result()
     assert site.store.check(deep=True).health == "healthy"
 
 
