@@ -4,6 +4,7 @@ import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
 from statistics import median
@@ -28,14 +29,15 @@ def costs(rate: float) -> None:
     print("CPU of Store.put for 256 MiB, over that of one MD5 of it. The target is 2.5")
     print_table(["", "A Store's first", "Later"], rows, numeric=True)
     with _server("minio") as endpoint:
-        share = share_of_link(endpoint, rate)
-    print(f"A put of {STRIPES} stripes uses {share:.2f} of {rate / 1e6:g} MB/s. The target is 0.9")
+        ours, bare = shares_of_link(endpoint, rate)
+    print(f"A put of {STRIPES} stripes uses {ours:.2f} of {rate / 1e6:g} MB/s. The target is 0.9")
+    print(f"Bare uploads of as many bytes, with no pause, use {bare:.2f}")
 
 
 def cpu_over_md5(endpoint: str) -> tuple[float, float]:
     with random_file(SIZE) as path, closing(new_site(endpoint, 8, 4)) as site:
         data, ratios = path.read_bytes(), []
-        site.store.init()
+        site.direct().put(path, "warm")  # What a process does only once is not a put's cost.
         for turn in range(1 + ROUNDS):
             put = _cpu_seconds(partial(site.store.put, path, str(turn)))
             ratios.append(put / _cpu_seconds(partial(hashlib.md5, data)))
@@ -43,7 +45,7 @@ def cpu_over_md5(endpoint: str) -> tuple[float, float]:
     return ratios[0], median(ratios[1:])
 
 
-def share_of_link(endpoint: str, rate: float) -> float:
+def shares_of_link(endpoint: str, rate: float) -> tuple[float, float]:
     with (
         random_file(STRIPES * STRIPE) as path,
         closing(new_site(endpoint, 8, 4, stripe_size=STRIPE)) as site,
@@ -53,7 +55,13 @@ def share_of_link(endpoint: str, rate: float) -> float:
         store.init()
         taken = [seconds(partial(store.put, path, str(turn))) for turn in range(LINK_ROUNDS)]
         _require_whole(store.stat("0").etag, path.read_bytes())
-    return STRIPES * STRIPE * site.n / site.k / rate / median(taken)
+        shard = bytes(STRIPES * STRIPE // site.k)
+        with ThreadPoolExecutor(site.n) as threads:
+            bare = seconds(
+                lambda: list(threads.map(lambda n: n.write("bare", shard), store._nodes))
+            )
+    least = len(shard) * site.n / rate
+    return least / median(taken), least / bare
 
 
 @contextmanager
