@@ -23,6 +23,7 @@ from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._objects.download import most_held
+from coopmsr_s3._objects.sending import stripes_held
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
@@ -88,16 +89,18 @@ class Store:
         *,
         metadata: Mapping[str, str] | None = None,
         md5: str | None = None,
+        size: int | None = None,
         progress: Progress | None = None,
     ) -> Receipt:
         """Store a file, or a binary stream to its end. It replaces any object with this key.
 
         `metadata` is taken once the source has ended. `md5`, in hex, is what the source must have.
+        So is `size`, with which shards can go out before a slow source has ended.
         """
         check_key(key)
         check_metadata(metadata)
         roster = self._roster()
-        with open_source(source, md5) as opened:
+        with open_source(source, md5, size) as opened:
             manifest = writing.put(roster, key, opened, metadata, progress or _ignore)
         return roster.log.receipt(key, manifest.size, manifest.etag)
 
@@ -219,8 +222,9 @@ class Store:
 
     def memory_to_put(self, size: int | None) -> int:
         """The most bytes of shards that a put holds. None is for a size that is not known."""
-        stripe_size = self._nodes.config.code.stripe_size
-        return self._with_parity(stripe_size if size is None else min(size, stripe_size))
+        table = self._nodes.config.code
+        most = stripes_held(table) * table.stripe_size
+        return self._with_parity(most if size is None else min(size, most))
 
     def memory_to_get(self, info: ObjectInfo, offset: int, length: int) -> int:
         """The most bytes of shards that a get holds, which is when it reads round lost nodes."""

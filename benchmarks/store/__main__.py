@@ -1,7 +1,7 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index] [minio] [heal] [counts] [late]
+                           [gateway] [index] [minio] [heal] [counts] [late] [puts]
 """
 
 import argparse
@@ -14,6 +14,7 @@ from benchmarks.store import (
     folder_node,
     gateway,
     overhead,
+    puts,
     repair_time,
     sick_node,
     size,
@@ -37,6 +38,7 @@ def main() -> None:
         "counts": sick_node.requests,
         "late": sick_node.lateness,
         "heal": beside_minio.rebuilding,
+        "puts": lambda: puts.costs(options.rate),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))

@@ -1,45 +1,59 @@
 """Cuts a source into stripes, and writes their shards and indexes."""
 
 import base64
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from coopmsr_s3._catalog.commits import require_quorum, write_to_quorum
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError
-from coopmsr_s3._format.blocks import Grid
-from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Index, Stripe, stripes_per_index
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.buffers import allocate
+from coopmsr_s3._objects.sending import StripeBuffer, StripeSender, stripes_held
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
+_SENT_AHEAD_FROM = 32 << 20
+
 
 class BodyWriter:
-    """Holds one stripe at a time."""
+    """Reads and codes each stripe while the one before it is being sent."""
 
     def __init__(self, roster: Roster, source: Source, stripe_size: int) -> None:
         table = roster.config.code
         self._roster, self._source, self._stripe_size = roster, source, stripe_size
         self._check_size(source.size)
-        padding = table.k * table.for_size(stripe_size).subpacketization
-        self._buffer = allocate(stripe_size + padding)
+        self._buffers = deque(
+            StripeBuffer(table, stripe_size, source.promised_size)
+            for _ in range(stripes_held(table))
+        )
+        """The first has the stripe that was filled last."""
+        self._sent_ahead_from = min(stripe_size, _SENT_AHEAD_FROM)
+        self._is_unread = False
+        self._progress: Progress = lambda _: None
+        self._reported = 0
 
     def fill(self, progress: Progress) -> Iterator[int]:
-        """Read each stripe in turn, and yield its size."""
-        total, buffer = 0, self._buffer[: self._stripe_size]
-        while (filled := self._source.fill(buffer)) == len(buffer):
-            total += filled
+        """Read each stripe in turn, and yield its size. `progress` is told once it is stored.
+
+        A large first stripe whose size was promised is left for `write` to read.
+        """
+        self._progress, total = progress, 0
+        size = min(self._source.promised_size or 0, self._stripe_size)
+        self._is_unread = size >= self._sent_ahead_from
+        if not self._is_unread:
+            size = self._read()
+        while size == self._stripe_size:
+            total += size
             self._check_size(total)
-            yield filled
-            progress(filled)
-        self._check_size(total + filled)
-        self._source.require_sound()
-        if filled:  # No read follows a short one, since a terminal could yield more.
-            yield filled
-            progress(filled)
+            yield size
+            self._buffers.rotate()
+            size = self._read()
+        self._check_size(total + size)
+        if size:  # No read follows a short one, since a terminal could yield more.
+            yield size
 
     def write(self, key: str, version: WriteId, sizes: Iterable[int]) -> dict[str, Any]:
         """Write the stripes as they are filled. Return the fields that describe them in a manifest.
@@ -50,12 +64,14 @@ class BodyWriter:
         per_index = stripes_per_index(table.k, table.m, self._stripe_size)
         total, unindexed = 0, list[Stripe]()
         is_indexed = isinstance(version, PartId)
-        for number, size in enumerate(filter(None, sizes)):
-            if len(unindexed) == per_index:
-                self._write_index(unindexed)
-                is_indexed, unindexed = True, []
-            unindexed.append(self._write_stripe(Name(key, version, Kind.SHARD, number), size))
-            total += size
+        with StripeSender(self._roster) as sender:
+            for stripe in self._store_stripes(sender, key, version, sizes):
+                total += stripe.size
+                self._report(total)
+                if len(unindexed) == per_index:
+                    self._write_index(unindexed)
+                    is_indexed, unindexed = True, []
+                unindexed.append(stripe)
         if not is_indexed:
             return stripe_fields(self._roster, key, version, self._stripe_size, unindexed)
         if unindexed:
@@ -63,20 +79,62 @@ class BodyWriter:
         fields = stripe_fields(self._roster, key, version, self._stripe_size)
         return fields | {"size": total, "parts": [(version, total)]}
 
-    def _write_stripe(self, name: Name, size: int) -> Stripe:
-        roster, buffer = self._roster, self._buffer
-        code = roster.config.code.for_size(size)
-        shard_size = code.shard_size(size)
-        shards = [buffer[node * shard_size : (node + 1) * shard_size] for node in range(code.k)]
-        shards += [allocate(shard_size) for _ in range(code.m)]
-        code.encode(buffer[:size], out=shards)
-        checksums = tuple(checksum(shard) for shard in shards)
-        stripe = Stripe(name, code, size, checksums, Grid.of(code, size).table(shards))
+    def _store_stripes(
+        self, sender: StripeSender, key: str, version: WriteId, sizes: Iterable[int]
+    ) -> Iterator[Stripe]:
+        """Yield each once it is on a quorum. No buffer is refilled while an upload reads it."""
+        in_flight: deque[Stripe] = deque()
+        for number, size in enumerate(filter(None, sizes)):
+            name, buffer = Name(key, version, Kind.SHARD, number), self._buffers[0]
+            if not number and size < self._sent_ahead_from:
+                yield self._write_only_stripe(name, size)
+                continue
+            if not number:  # No stripe before it keeps the nodes busy.
+                self._send_ahead(sender, name, size)
+            buffer.encode(size)
+            if in_flight:
+                sender.make_way(in_flight[-1].name)
+            sender.start(name, buffer.shards(size))
+            in_flight.append(buffer.describe(name, size))
+            if len(in_flight) == len(self._buffers):
+                sender.finish(in_flight[0].name)
+                yield in_flight.popleft()
+        for stripe in in_flight:
+            sender.finish(stripe.name)
+            yield stripe
+
+    def _write_only_stripe(self, name: Name, size: int) -> Stripe:
+        roster, buffer = self._roster, self._buffers[0]
+        buffer.encode(size)
+        stripe, shards = buffer.describe(name, size), buffer.shards(size)
         roster.readmit()
         roster.write_each(name, {index: shards[index] for index in roster.up})
         shards.clear()  # A failed upload's traceback may still point at the list.
         require_quorum(roster, "put")
         return stripe
+
+    def _read(self, arrived: Callable[[int], None] | None = None) -> int:
+        size = self._source.fill(self._buffers[0].to_fill(), arrived)
+        if size < self._stripe_size:
+            self._source.require_sound()
+        return size
+
+    def _send_ahead(self, sender: StripeSender, name: Name, size: int) -> None:
+        """Data shards need no coding, so each can go once it is whole."""
+
+        def arrived(filled: int) -> None:
+            sender.start(name, self._buffers[0].whole_shards(size, filled))
+
+        if self._is_unread:
+            self._is_unread = False
+            self._read(arrived)
+        arrived(size)
+
+    def _report(self, stored: int) -> None:
+        """A small body may be written twice, and counts once."""
+        if stored > self._reported:
+            self._progress(stored - self._reported)
+            self._reported = stored
 
     def _write_index(self, stripes: list[Stripe]) -> None:
         first = stripes[0].name
