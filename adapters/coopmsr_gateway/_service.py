@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from coopmsr_gateway._admission import MOST_WAIT, WORKERS, MemoryQueue, slow_down
+from coopmsr_gateway._admission import MOST_WAIT, WORKERS, MemoryQueue, Reservation, slow_down
 from coopmsr_gateway._api import routes
 from coopmsr_gateway._api.call import Call, Reply
 from coopmsr_gateway._api.catalog import Catalog
@@ -82,8 +82,8 @@ class Service:
         record.operation = operation.__name__.title().replace("_", "")
 
         def work() -> Reply:
-            with ExitStack() as held:
-                context = (self._store, self._catalog, self._memory_queue, held)
+            with closing(Reservation(self._memory_queue)) as reservation, ExitStack() as held:
+                context = (self._store, self._catalog, reservation, held)
                 try:
                     return operation(Call(request, signer, exchange, *context))
                 except (S3Error, StoreError) as failure:

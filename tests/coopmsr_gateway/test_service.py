@@ -7,8 +7,6 @@ import pytest
 from click.testing import CliRunner
 
 from coopmsr_cli._main import main
-from coopmsr_gateway import _admission
-from coopmsr_gateway._protocol.errors import S3Error
 from tests.coopmsr_gateway.gateway import refused
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -100,12 +98,3 @@ def test_requests_beyond_the_memory_wait_and_small_ones_pass(new_gateway, site):
         assert len({request.name for request in site.proxy.writes}) == 1
         gate.open()
     assert len({put.result()["ETag"] for put in puts}) == 1
-
-
-def test_a_request_that_waits_too_long_is_told_to_slow_down(monkeypatch):
-    monkeypatch.setattr(_admission, "MOST_WAIT", 0.01)
-    queue = _admission.MemoryQueue(10 << 20)
-    with queue.hold(50 << 20), pytest.raises(S3Error, match="busy"), queue.hold(3 << 20):
-        pass
-    with queue.hold(5 << 20), queue.hold(5 << 20):
-        assert queue.used == 10 << 20

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 from xml.etree.ElementTree import Element
 
-from coopmsr_gateway._admission import MemoryQueue
+from coopmsr_gateway._admission import Reservation
 from coopmsr_gateway._api.catalog import Catalog
 from coopmsr_gateway._protocol import xml
 from coopmsr_gateway._protocol.errors import S3Error
@@ -46,7 +46,7 @@ class Call:
     wire: Wire
     store: Store
     catalog: Catalog
-    memory_queue: MemoryQueue
+    reservation: Reservation
     held: ExitStack
     """Closed when the call ends."""
 
@@ -56,8 +56,13 @@ class Call:
 
     def reserve(self, memory: int) -> None:
         """In place of any earlier amount, since calls that hold and wait can block each other."""
-        self.held.close()
-        self.held.enter_context(self.memory_queue.hold(memory))
+        self.reservation.wait_for(memory)
+
+    def try_reserve(self, memory: int) -> bool:
+        """Like `reserve`, but from any thread and without waiting. Less is always granted, and
+        more only if it fits now and no call waits. Once the call has ended, nothing is.
+        """
+        return self.reservation.try_change(memory)
 
     def payload(self, headers: Mapping[str, str] | None = None) -> Payload:
         return Payload(headers or self.request.headers, self.signer, self.wire.receive())
