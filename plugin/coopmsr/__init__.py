@@ -11,6 +11,7 @@ from coopmsr._errors import (
     TooFewShardsError,
 )
 from coopmsr._kernel import active_kernel, available_kernels, use_kernel
+from coopmsr._range import RangePlan
 from coopmsr._register import register
 from coopmsr._repair import Newcomer, RepairPlan
 from coopmsr._shape import CONSTRUCTIONS
@@ -26,6 +27,7 @@ __all__ = [
     "LengthError",
     "Newcomer",
     "NodeError",
+    "RangePlan",
     "RepairPlan",
     "ShapeError",
     "TooFewShardsError",

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from coopmsr._errors import BufferUseError, LengthError, NodeError
-from coopmsr._kernel import ffi
+from coopmsr._errors import BufferUseError, LengthError, NodeError, TooFewShardsError
+from coopmsr._kernel import fail, ffi, lib
 
 # Anything with the buffer protocol, which has no type before Python 3.12.
 Buffer: TypeAlias = Any
@@ -79,6 +79,28 @@ def outputs(
     for node in nodes:
         pointers[node] = writable(out[node], length, node)
     return dict(out)
+
+
+def helper_pointers(
+    data: Mapping[int, Buffer], lengths: Mapping[int, int], n: int
+) -> list[Pointer]:
+    """A pointer for each node and the message. `data` must have just these helpers and lengths."""
+    if mapping(data, "data").keys() != lengths.keys():
+        if missing := [helper for helper in lengths if helper not in data]:
+            raise TooFewShardsError(f"data lacks the ranges of helpers {missing}")
+        unplanned = [helper for helper in data if helper not in lengths]
+        raise NodeError(f"data has nodes {unplanned}, from which nothing was to be read")
+    pointers = [ffi.NULL] * (n + 1)
+    for helper, length in lengths.items():
+        pointers[helper] = readable(data[helper], length, "data", helper)
+    return pointers
+
+
+def require_apart(target: Pointer, inputs: Iterable[Pointer]) -> None:
+    """For an output that is written in steps, of which the kernel sees one at a time."""
+    start = target + 0  # cffi subtracts pointers, but not arrays
+    if any(-len(source) < source + 0 - start < len(target) for source in inputs):
+        raise fail(lib.COOP_OVERLAP)
 
 
 def mapping(value: Mapping[int, Buffer], name: str) -> Mapping[int, Buffer]:

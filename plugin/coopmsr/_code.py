@@ -16,6 +16,7 @@ from coopmsr._arguments import (
 from coopmsr._auto import cheapest, ladder
 from coopmsr._errors import BufferUseError, LengthError, NodeError, ShapeError, TooFewShardsError
 from coopmsr._kernel import builtin, fail, ffi, lib
+from coopmsr._range import RangePlan, cached_range_plan
 from coopmsr._repair import RepairPlan, cached_plan
 from coopmsr._shape import shape_of
 from coopmsr._solving.choice import decoder, encoder, from_shards
@@ -156,19 +157,58 @@ class Code:
         self, lost: Iterable[int], shard_size: int, unavailable: Iterable[int] = ()
     ) -> RepairPlan:
         """The cheapest way to rebuild `lost` without reading `unavailable`. It does no I/O."""
-        shape = self._shape
-        lost = node_set(lost, shape.n, "lost")
-        unavailable = node_set(unavailable, shape.n, "unavailable")
+        lost = node_set(lost, self.n, "lost")
+        unavailable = node_set(unavailable, self.n, "unavailable")
         shard_size = self._whole_symbols(byte_count(shard_size, "shard_size"))
         if not lost:
             raise NodeError("lost must name at least one node")
+        self._require_survivable(lost, unavailable)
+        return cached_plan(self._shape, lost, unavailable, shard_size)
+
+    def plan_range(
+        self,
+        lost: int,
+        shard_size: int,
+        offset: int,
+        length: int,
+        unavailable: Iterable[int] = (),
+        *,
+        request_cost: int = 0,
+    ) -> RangePlan:
+        """A way to rebuild `length` bytes at `offset` of one lost node's shard. It does no I/O.
+
+        It reads either the rows around those bytes, or their columns of the repair plan: whichever
+        is cheaper, where each range costs as much as `request_cost` bytes.
+
+        >>> code = Code(k=8, m=4)
+        >>> plan = code.plan_range(1, shard_size=32 << 20, offset=5000, length=100)
+        >>> plan.range_count, plan.bytes_read
+        (14, 1400)
+        """
+        if isinstance(lost, Iterable):
+            raise NodeError(f"lost must be one node index, not {lost!r}")
+        (lost,) = node_set([lost], self.n, "lost")
+        unavailable = node_set(unavailable, self.n, "unavailable")
+        shard_size = self._whole_symbols(byte_count(shard_size, "shard_size"))
+        offset, length = byte_count(offset, "offset"), byte_count(length, "length")
+        request_cost = byte_count(request_cost, "request_cost")
+        if offset + length > shard_size:
+            raise LengthError(
+                f"offset + length must be at most the shard_size of {shard_size}, "
+                f"not {offset} + {length}"
+            )
+        self._require_survivable((lost,), unavailable)
+        return cached_range_plan(
+            self._shape, lost, offset, length, shard_size, unavailable, request_cost
+        )
+
+    def _require_survivable(self, lost: tuple[int, ...], unavailable: tuple[int, ...]) -> None:
         if both := sorted(set(lost) & set(unavailable)):
             raise NodeError(f"nodes {both} are in both lost and unavailable")
-        if (gone := len(lost) + len(unavailable)) > shape.m:
+        if (gone := len(lost) + len(unavailable)) > self.m:
             raise TooFewShardsError(
-                f"{gone} nodes are lost or unavailable, and {self!r} survives at most {shape.m}"
+                f"{gone} nodes are lost or unavailable, and {self!r} survives at most {self.m}"
             )
-        return cached_plan(shape, lost, unavailable, shard_size)
 
     def _plain_encode(self, data: Buffer, out: Sequence[Buffer] | None) -> tuple[Any, ...]:
         """Names the fault in these arguments, or gives them in the types that C takes."""

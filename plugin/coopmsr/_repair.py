@@ -5,8 +5,7 @@ from functools import cached_property, lru_cache
 from types import MappingProxyType
 from typing import Any
 
-from coopmsr._arguments import Buffer, Pointer, mapping, output, outputs, readable
-from coopmsr._errors import NodeError, TooFewShardsError
+from coopmsr._arguments import Buffer, Pointer, helper_pointers, output, outputs, readable
 from coopmsr._kernel import builtin, fail, ffi, lib
 from coopmsr._shape import Shape, shape_of
 from coopmsr._solving.choice import best_scheme, from_reads
@@ -45,15 +44,7 @@ class _Reader:
         return sum(map(len, self._ranges.values()))
 
     def _pointers(self, data: Mapping[int, Buffer]) -> list[Pointer]:
-        if mapping(data, "data").keys() != self._lengths.keys():
-            if missing := [helper for helper in self._lengths if helper not in data]:
-                raise TooFewShardsError(f"data lacks the ranges of helpers {missing}")
-            unplanned = [helper for helper in data if helper not in self._lengths]
-            raise NodeError(f"data has nodes {unplanned}, from which nothing was to be read")
-        pointers = [ffi.NULL] * (self._n + 1)
-        for helper, length in self._lengths.items():
-            pointers[helper] = readable(data[helper], length, "data", helper)
-        return pointers
+        return helper_pointers(data, self._lengths, self._n)
 
 
 class RepairPlan(_Reader):
