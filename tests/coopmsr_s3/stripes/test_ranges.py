@@ -39,6 +39,9 @@ def test_the_cost_of_ranges_of_256_mib_at_8_and_4(new_site):
     assert cost(site, data, inside, 4 * KIB) <= 16 * MIB
     assert cost(site, data, across_symbols, 4 * KIB) <= MIB
     site.empty(1)
+    cost(site, data, inside, 4 * KIB)
+    assert len(site.proxy.shard_reads) <= 1 + 14
+    assert len(site.proxy.requests) <= 45
     for offset in (across_symbols, across_shards):
         assert cost(site, data, offset, 4 * KIB) <= 16 * MIB
     site.proxy.clear()
