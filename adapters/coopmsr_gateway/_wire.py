@@ -2,8 +2,9 @@
 
 import asyncio
 import socket
+import time
 from collections.abc import Coroutine, Iterator
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ _STALL_SECONDS = 30.0
 _KEEP_ALIVE_SECONDS = 10.0
 _PIECE = 1 << 20
 _SLICE = 256 << 10  # Of a piece. The transport keeps a copy of what the client has yet to take.
+_FIRST_PIECE = 4096  # So small that it leaves nothing in the transport.
+_TURN_SECONDS = 0.25  # How long a client may keep a worker from looking after its memory.
 
 
 class Exchange:
@@ -33,6 +36,10 @@ class Exchange:
         self._common_headers = common_headers
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
         self._socket: socket.socket | None = None
+        self._sending: Future[None] | None = None
+        """A copy of a piece, which the loop has in hand."""
+        self._waited = 0.0
+        """Seconds that the socket has taken over the current MiB."""
         self._loop = asyncio.get_running_loop()
 
     def receive(self) -> Iterator[bytes]:
@@ -44,14 +51,19 @@ class Exchange:
         except (OSError, HttpProcessingError, web.RequestPayloadError):
             raise S3Error("IncompleteBody", "The body was cut short.") from None
 
-    def send(self, head: Reply, piece: bytes | memoryview) -> None:
-        self.is_sending_object = True
+    def send(self, head: Reply, piece: memoryview) -> int:
         with _explaining_a_stall():
+            if self._sending:
+                if not self._ends(self._sending, _TURN_SECONDS):
+                    return 0
+                self._sending.result()
+                self._sending = None
             if self._socket:
-                self._socket.sendall(piece)
-                self.sent += len(piece)
-            else:
-                self._run(self._send_object(head, piece))
+                return self._send_directly(self._socket, piece)
+        copy = bytes(piece[: _PIECE if self.is_sending_object else _FIRST_PIECE])
+        self.is_sending_object = True
+        self._sending = asyncio.run_coroutine_threadsafe(self._send_object(head, copy), self._loop)
+        return len(copy)
 
     async def keep_alive(self, work: Coroutine[Any, Any, Reply]) -> Reply:
         """If the work is slow, starts a 200 in XML and pads it, so that the client waits on."""
@@ -67,6 +79,9 @@ class Exchange:
     async def finish(self, reply: Reply) -> None:
         """Sends what is left of the answer. A short one is left to aiohttp, as the `response`."""
         if self.is_sending_object:
+            if self._sending:
+                with _explaining_a_stall():
+                    await asyncio.wrap_future(self._sending)
             return
         body = None if self._request.method == "HEAD" else reply.body
         if self.response is not None:
@@ -86,10 +101,14 @@ class Exchange:
 
     def _run(self, work: Coroutine[Any, Any, R]) -> R:
         running = asyncio.run_coroutine_threadsafe(work, self._loop)
-        while not wait([running], 1).done:
-            if self._loop.is_closed():
-                raise ConnectionAbortedError("the gateway has stopped")
+        while not self._ends(running, 1):
+            pass
         return running.result()
+
+    def _ends(self, running: Future[Any], seconds: float) -> bool:
+        if not (has_ended := bool(wait([running], seconds).done)) and self._loop.is_closed():
+            raise ConnectionAbortedError("the gateway has stopped")
+        return has_ended
 
     async def _receive(self) -> list[bytes]:
         """Several pieces, since each trip between the threads has its cost."""
@@ -108,13 +127,29 @@ class Exchange:
             raise error
         return pieces
 
-    async def _send_object(self, head: Reply, piece: bytes | memoryview) -> None:
+    def _send_directly(self, connection: socket.socket, piece: memoryview) -> int:
+        began = time.monotonic()
+        try:
+            count = connection.send(piece)
+        except TimeoutError as error:
+            if error.errno:  # The system has given up on the client.
+                raise
+            count = 0
+        self._waited += time.monotonic() - began
+        if (self.sent + count) // _PIECE > self.sent // _PIECE:
+            self._waited = 0.0
+        elif self._waited > SEND_SECONDS:
+            raise TimeoutError
+        self.sent += count
+        return count
+
+    async def _send_object(self, head: Reply, piece: bytes) -> None:
         await self._write(head, piece)
         transport = self._request.transport
         if transport and not (self._request.secure or transport.get_write_buffer_size()):
             # The rest needs no framing, and the worker can send it without a copy.
             self._socket = transport.get_extra_info("socket").dup()
-            self._socket.settimeout(SEND_SECONDS)
+            self._socket.settimeout(_TURN_SECONDS)
 
     async def _write(self, head: Reply, data: bytes | memoryview) -> None:
         """The `head` goes first, unless one has gone."""

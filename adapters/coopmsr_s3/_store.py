@@ -22,7 +22,7 @@ from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
 from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
-from coopmsr_s3._objects.download import most_held
+from coopmsr_s3._objects.download.window import most_held
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
@@ -111,17 +111,24 @@ class Store:
         version: str | None = None,
         select: Callable[[ObjectInfo], tuple[int, int | None]] | None = None,
         progress: Progress | None = None,
+        reserve: Callable[[int, bool], bool] | None = None,
     ) -> Receipt:
         """Write an object, or up to `length` bytes of it. A negative `offset` counts from its end.
 
         Only verified bytes are written. A path is replaced only once all of them are there.
         `select` sees the object before any byte is written, and returns the offset and length.
         It is called again if the read must start over with another version.
+
+        `reserve(size, wait)` is asked before the get holds `size` bytes in all, and tells if it
+        may. `wait` is true only while it holds nothing, and a refusal then leaves it nothing. If it
+        cannot do with less, that raises MemoryError. While `destination` is slow, the get gives
+        back all but 64 MiB. It does so between writes, so one that stalls should return short.
         """
         check_key(key)
         _require(length is None or length >= 0, f"length cannot be negative, and is {length}")
         log = ProblemLog(self._notify)
         with open_destination(destination) as target:
+            target.reserve = reserve or target.reserve
             request = (target, select or (lambda _: (offset, length)), progress or _ignore)
             if version is None:
                 info = reading.get(lambda: self._roster(log), key, *request)

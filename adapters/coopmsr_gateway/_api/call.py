@@ -35,8 +35,10 @@ class Wire(Protocol):
     def receive(self) -> Iterator[bytes]:
         """The body. A client that waits to be asked for it is asked at the first piece."""
 
-    def send(self, head: Reply, piece: bytes | memoryview) -> None:
-        """The first call sends the head, after which the operation's own reply is not used."""
+    def send(self, head: Reply, piece: memoryview) -> int:
+        """Returns soon, with how many bytes it took, which may be none. The first call sends the
+        head, after which the operation's own reply is not used.
+        """
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from email.utils import formatdate
 from typing import BinaryIO, cast
 
+from coopmsr_gateway._admission import slow_down
 from coopmsr_gateway._api.call import Call, Reply, etag_of, quoted, xml_reply
 from coopmsr_gateway._api.sources import explaining_absence, stat
 from coopmsr_gateway._protocol import checksums, metadata
@@ -12,7 +13,7 @@ from coopmsr_s3 import ObjectInfo
 
 OVERRIDES = {f"response-{name}": name for name in metadata.STANDARD}
 
-_PIECE = 1 << 20
+_SHORT = 1 << 20
 
 
 class _ObjectSender:
@@ -21,28 +22,44 @@ class _ObjectSender:
     """
 
     def __init__(self, call: Call) -> None:
-        self.reply = Reply()
+        self._reply = Reply()
         self._call = call
         self._length = 0
+        self._short_body: list[memoryview] = []
 
     def select(self, info: ObjectInfo) -> tuple[int, int]:
-        self.reply, offset, self._length = _head_and_span(self._call, info)
-        self._call.reserve(self._call.store.memory_to_get(info, offset, self._length))
+        self._reply, offset, self._length = _head_and_span(self._call, info)
         return offset, self._length
 
+    def reserve(self, memory: int, wait: bool) -> bool:
+        if not wait:
+            return self._call.try_reserve(memory)
+        try:
+            self._call.reserve(memory)
+        except S3Error:
+            return False
+        return True
+
     def write(self, piece: memoryview) -> int:
-        if self._length <= _PIECE:
-            self.reply.body += piece
-            return len(piece)
-        self._call.wire.send(self.reply, piece[:_PIECE])
-        return min(len(piece), _PIECE)
+        if self._length > _SHORT:
+            return self._call.wire.send(self._reply, piece)
+        self._short_body.append(piece)
+        return len(piece)
+
+    def finish(self) -> Reply:
+        self._reply.body = b"".join(self._short_body)
+        return self._reply
 
 
 def get_object(call: Call) -> Reply:
     sender = _ObjectSender(call)
     with explaining_absence(call, call.request.bucket):
-        call.store.get(call.key, cast(BinaryIO, sender), select=sender.select)
-    return sender.reply
+        try:
+            file = cast(BinaryIO, sender)
+            call.store.get(call.key, file, select=sender.select, reserve=sender.reserve)
+        except MemoryError:
+            raise slow_down() from None
+    return sender.finish()
 
 
 def head_object(call: Call) -> Reply:

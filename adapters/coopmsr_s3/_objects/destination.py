@@ -5,10 +5,13 @@ import os
 import re
 import secrets
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+Reserve = Callable[[int, bool], bool]
+"""Given all the bytes that a get is to hold, and whether to wait for them, tells if it may."""
 
 _MOST_LINKS = 40
 _ACL = "system.posix_acl_access"
@@ -17,16 +20,21 @@ _ACL = "system.posix_acl_access"
 class Destination:
     def __init__(self, file: BinaryIO, *, is_ours: bool) -> None:
         self.written = 0
+        self.reserve: Reserve = _grant
         self._file = file
         self._is_ours = is_ours
 
-    def write(self, chunk: memoryview) -> None:
-        while chunk:
-            count = self._file.write(chunk)  # An unbuffered file may take only a part.
-            if count is None:
-                raise BlockingIOError(errno.EAGAIN, "the destination must be a blocking file")
-            self.written += count
-            chunk = chunk[count:]
+    @property
+    def is_sparing(self) -> bool:
+        """Whether others have a use for memory that is given back."""
+        return self.reserve is not _grant
+
+    def write_some(self, chunk: memoryview) -> int:
+        """An unbuffered file may take only a part."""
+        if (count := self._file.write(chunk)) is None:
+            raise BlockingIOError(errno.EAGAIN, "the destination must be a blocking file")
+        self.written += count
+        return count
 
     def rewind(self) -> bool:
         """Take back all that was written, if that can be done."""
@@ -74,6 +82,10 @@ def open_destination(target: str | os.PathLike[str] | BinaryIO) -> Iterator[Dest
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _grant(size: int, wait: bool) -> bool:
+    return True
 
 
 def _own_descriptor(target: str | os.PathLike[str]) -> int | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from coopmsr_s3._catalog.contents import stripes_between
 from coopmsr_s3._catalog.current import Commit, find_current, is_superseded, read_key
 from coopmsr_s3._catalog.listings import modified
 from coopmsr_s3._catalog.members.labels import NO_STORE
@@ -9,7 +10,7 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._objects.destination import Destination
-from coopmsr_s3._objects.download import download
+from coopmsr_s3._objects.download.loop import download
 from coopmsr_s3._reports import ObjectInfo, Progress
 
 Select = Callable[[ObjectInfo], tuple[int, int | None]]
@@ -69,8 +70,8 @@ def copy_out(
         raise not_found(roster, key)
     roster.log.extend(commit.read.problems())
     info = object_info(commit, manifest)
-    start, end = _span(manifest, *select(info))
-    download(roster, commit, manifest, start, end, destination, progress)
+    stripes = stripes_between(roster, manifest, *_span(manifest, *select(info)))
+    download(roster, stripes, destination, progress, is_doubtful=commit.unacknowledged)
     return info
 
 

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
-from coopmsr_s3._errors import Damaged
+from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
-from coopmsr_s3._node.buffers import allocate
-from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node, ShardBody
+from coopmsr_s3._node.meter import Cancelled, Meter
+from coopmsr_s3._node.node import Node, RangeIgnored, ShardBody
+from coopmsr_s3._stripes.recycling import borrow
 from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
 
 _BLOCKS_AT_ONCE = 4
@@ -15,7 +16,7 @@ _BLOCKS_AT_ONCE = 4
 
 class ShardStream:
     """Runs on the node's pool, and calls `notify` at each advance and at its end. The `result` is
-    which shard of the stripe the node holds, normally its own.
+    which shard of the stripe the node holds, normally its own, or else its error.
     """
 
     def __init__(
@@ -23,7 +24,7 @@ class ShardStream:
     ) -> None:
         self.node = node
         self.meter = Meter(patient=True)
-        self.buffer = allocate(end - first)
+        self.buffer = borrow(end - first)
         self.is_whole = end - first == stripe.shard_size
         self._stripe = stripe
         self._first = first
@@ -45,12 +46,21 @@ class ShardStream:
             return time.monotonic() - max(meter.started, self.node.last_progress)
         return time.monotonic() - min(meter.last_progress, meter.started + meter.arrived / rate)
 
-    def _run(self) -> int:
+    def _run(self) -> int | Exception:
+        try:
+            return self._fetch()
+        except (Cancelled, Damaged, NodeFailure) as error:
+            # Its traceback leads back here, so the buffer would wait for the garbage collector.
+            return type(error)(*error.args)
+
+    def _fetch(self) -> int:
         self.meter.started = self.meter.last_progress = time.monotonic()
         stripe, first, size = self._stripe, self._first, len(self.buffer)
-        self.node.stream_shard(
-            stripe.name, stripe.shard_size, first, first + size, self._consume, self.meter
-        )
+        get = partial(self.node.stream_shard, stripe.name, stripe.shard_size)
+        try:
+            get(first, first + size, self._consume, self.meter)
+        except RangeIgnored:
+            get(0, stripe.shard_size, self._consume, self.meter)  # It keeps only its own blocks.
         return (
             self.node.index if self._verified == size else identify(self.node, stripe, self.buffer)
         )

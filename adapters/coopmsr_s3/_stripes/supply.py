@@ -17,10 +17,8 @@ from enum import Enum, auto
 
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, NodeFailure
-from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.bucket import Span
-from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import RangeIgnored
+from coopmsr_s3._stripes.passage import Passage
 from coopmsr_s3._stripes.shards import (
     BAD_CHECKSUM,
     bad_shard,
@@ -72,11 +70,11 @@ class _Shard:
 class ShardSupply:
     """For one thread. It adds the nodes that give errors to `avoided`."""
 
-    def __init__(self, roster: Roster, stripe: Stripe, avoided: set[int]) -> None:
-        self._roster, self._stripe, self._avoided = roster, stripe, avoided
-        self._shards = [_Shard() for _ in range(stripe.code.n)]
+    def __init__(self, roster: Roster, passage: Passage, avoided: set[int]) -> None:
+        self._roster, self._passage, self._avoided = roster, passage, avoided
+        self._stripe = passage.stripe
+        self._shards = [_Shard() for _ in range(passage.stripe.code.n)]
         self._running: list[ShardStream] = []
-        self._meters: list[Meter] = []
         self._changed = threading.Event()
 
     @property
@@ -114,7 +112,9 @@ class ShardSupply:
 
     def lagging(self, patience: float) -> set[int]:
         """The nodes with a stream that is over `patience` seconds behind."""
-        rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in self._meters]
+        if not self._running:
+            return set()
+        rates = [m.arrived / (m.last_progress - m.started + 1e-3) for m in self._passage.meters]
         floor = max(_SLOWEST_RATE, max(rates, default=0) * _SLOWEST_SHARE)
         unfinished = (stream for stream in self._running if not stream.result.done())
         return {stream.node.index for stream in unfinished if stream.behind(floor) > patience}
@@ -122,15 +122,12 @@ class ShardSupply:
     def ask(self, index: int, span: Span | None = None) -> None:
         """Ask a node for the blocks that hold this span of its shard, or for all of it."""
         stripe, node, shard = self._stripe, self._roster.nodes[index], self._shards[index]
-        first, end = 0, stripe.shard_size
-        if span and node.honours_ranges is not False:
-            block = stripe.grid.block
-            first, end = span.first - span.first % block, min(end, span.end + -span.end % block)
+        first, end = self._passage.blocks_of(span) if span else (0, stripe.shard_size)
         stream = ShardStream(node, stripe, first, end, self._changed.set)
         if stream.is_whole:
             shard.mark_tried()
         shard.stream = shard.stream or stream
-        self._meters.append(stream.meter)
+        self._passage.meters.append(stream.meter)
         self._running.append(stream)
 
     def compute(self, wanted: Sequence[int]) -> None:
@@ -155,6 +152,7 @@ class ShardSupply:
         elif str(error) != BAD_CHECKSUM:  # Blocks that fail it may be another node's shard.
             shard.mark_tried()
         self._avoided.add(index)
+        self._passage.failing.add(index)
         self._roster.log.add(shard_problem(self._roster.nodes[index], self._stripe, error))
 
     def close(self) -> None:
@@ -164,17 +162,12 @@ class ShardSupply:
         self._shards.clear()
 
     def _take(self, stream: ShardStream) -> None:
-        node, error = stream.node, stream.result.exception()
+        node, result = stream.node, stream.result.result()
         shard = self._shards[node.index]
-        if isinstance(error, RangeIgnored):
-            shard.stream = None
-            self.ask(node.index)
-            return
-        position = None
-        if isinstance(error, Damaged | NodeFailure):
-            self.note_error(node.index, error)
-            error.__traceback__ = error.__context__ = None  # They hold on to the buffer.
-        elif (position := stream.result.result()) != node.index:
+        position = result if isinstance(result, int) else None
+        if isinstance(result, Damaged | NodeFailure):
+            self.note_error(node.index, result)
+        elif position is not None and position != node.index:
             self._roster.log.add(bad_shard(node, self._stripe, misplaced(position)))
         if position is not None and stream.is_whole:
             self._shards[position].content = stream.buffer
