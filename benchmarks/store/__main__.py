@@ -1,14 +1,14 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index]
+                           [gateway] [slow] [index]
 """
 
 import argparse
 from pathlib import Path
 
 from benchmarks.machine import machine
-from benchmarks.store import access, folder_node, gateway, overhead, repair_time, size
+from benchmarks.store import access, folder_node, gateway, overhead, repair_time, size, slow_clients
 
 
 def main() -> None:
@@ -23,6 +23,7 @@ def main() -> None:
         "ranges": access.ranges,
         "folders": access.folders,
         "gateway": gateway.speed,
+        "slow": slow_clients.compare,
         "index": folder_node.scaling,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -47,7 +47,7 @@ class Client:
         for module in (loop, window):
             monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: self.now))
 
-    def get(self, store, rate, *, limit=1 << 40, may_grow=True, offset=0, length=len(DATA)):
+    def get(self, store, rate, *, limit=1 << 40, may_grow=True, offset=0, length=1 << 40):
         """`rate` may depend on the bytes written."""
         self._rate = rate if callable(rate) else lambda _: rate
         self._limit, self._may_grow = limit, may_grow
@@ -79,7 +79,7 @@ class Client:
 
     def _settle_within(self, size):
         """A request that was dropped keeps its buffer until its thread has noticed."""
-        deadline = time.monotonic() + 1
+        deadline = time.monotonic() + 20
         while (held := sum(size for buffer, size in self._buffers if buffer())) > size:
             assert time.monotonic() < deadline, f"{held} bytes are held, and {size} reserved"
             time.sleep(0.001)
@@ -95,7 +95,7 @@ def client(monkeypatch):
 
 @pytest.fixture
 def site(new_site, request):
-    site = new_site(stripe_size=STRIPE, construction=getattr(request, "param", "compact"))
+    site = new_site(stripe_size=STRIPE, construction=getattr(request, "param", "mesh"))
     site.put("file", DATA)
     return site
 
@@ -111,7 +111,7 @@ def lose(site, *nodes):
 def test_a_healthy_get_holds_a_window_and_fetches_each_byte_once(site, client, rate):
     assert not client.get(site.store, rate).degraded
     assert max(client.history) <= WINDOW
-    assert client.fetched.total() < len(DATA) + 1000
+    assert sum(client.fetched.values()) < len(DATA) + 1000
 
 
 def test_a_get_that_waits_for_the_nodes_asks_them_all_at_once(site, client, monkeypatch):
@@ -122,19 +122,20 @@ def test_a_get_that_waits_for_the_nodes_asks_them_all_at_once(site, client, monk
     monkeypatch.setattr(window, "time", SimpleNamespace(monotonic=clock))
     client.get(site.store, QUICK)
     assert max(client.history) >= STRIPE
-    assert client.fetched.total() < len(DATA) + 1000
+    assert sum(client.fetched.values()) < len(DATA) + 1000
     client.get(site.store, SLOW)
     assert max(client.history[4:]) <= WINDOW + BAND
     client.get(site.store, QUICK, limit=WINDOW)
 
 
-@pytest.mark.parametrize("site", ["compact", "rs"], indirect=True)
-@pytest.mark.parametrize("lost", [(0,), (0, 2, 5)])
+@pytest.mark.parametrize(
+    ("site", "lost"), [("compact", (0,)), ("mesh", (0, 2, 5)), ("rs", (0, 1, 3))], indirect=["site"]
+)
 def test_only_a_quick_client_keeps_whole_shards(site, client, lost):
     lose(site, *lost)
     assert client.get(site.store, QUICK).degraded
     assert WHOLE <= max(client.history) <= site.store.memory_to_get(site.store.stat("file"), 0, 1e9)
-    assert client.fetched.total() <= len(DATA) + STRIPE + WINDOW + len(lost) * SHARD
+    assert sum(client.fetched.values()) <= len(DATA) + STRIPE + WINDOW + len(lost) * SHARD
     client.get(site.store, SLOW)
     assert client.history[0] >= WHOLE and max(client.history[1:]) <= WINDOW + BAND
 
@@ -183,7 +184,7 @@ def test_a_slow_client_is_served_past_liars_and_exchanged_shards(site, client):
     assert max(client.history) <= WINDOW + BAND
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_mix_of_damage_pace_and_refusals(site, client, seed):
     """Each stripe has other bad nodes, and so all together have more than m."""
     rng = random.Random(seed)

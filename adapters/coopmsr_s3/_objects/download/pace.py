@@ -24,8 +24,10 @@ class DownloadPace:
         """Whether it has lately waited longer for the nodes than for the destination."""
         return self._starved > _MOST_STARVED
 
-    def note_read(self, seconds: float) -> None:
-        self._starved = min(self._starved + seconds, _MOST_BEHIND)
+    def note_read(self, seconds: float, cpu_seconds: float) -> None:
+        """More requests would not shorten a wait for our own processors, only a wait for nodes."""
+        idle = max(seconds - min(cpu_seconds, _MOST_STARVED), 0)
+        self._starved = min(self._starved + idle, _MOST_BEHIND)
 
     def note_write(self, size: int, seconds: float) -> None:
         self._starved = max(self._starved - seconds, 0)

@@ -13,6 +13,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from itertools import starmap
+from time import process_time
 
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.manifests import Stripe
@@ -78,10 +79,10 @@ class Window:
         """Add the next bytes, once all earlier ones are written. False at the end of the range."""
         self._retire()
         while self._fill(whole_stripe):
-            reader, began = self._readers[0], time.monotonic()
+            reader, began, worked = self._readers[0], time.monotonic(), process_time()
             if (piece := reader.read()) is None:
                 piece = self._go_round(reader)
-            self._pace.note_read(time.monotonic() - began)
+            self._pace.note_read(time.monotonic() - began, process_time() - worked)
             if piece is None:
                 ready.clear()
                 self._drop_readers()
