@@ -1,7 +1,7 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [index] [minio] [heal] [counts] [late] [puts]
+                           [gateway] [slow] [index] [minio] [heal] [counts] [late] [puts]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from benchmarks.store import (
     repair_time,
     sick_node,
     size,
+    slow_clients,
 )
 
 
@@ -33,6 +34,7 @@ def main() -> None:
         "ranges": access.ranges,
         "folders": access.folders,
         "gateway": gateway.speed,
+        "slow": slow_clients.compare,
         "index": folder_node.scaling,
         "minio": lambda: beside_minio.speed(options.sizes),
         "counts": sick_node.requests,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from io import BytesIO
 
+from coopmsr_s3._catalog.contents import stripes_between
 from coopmsr_s3._catalog.current import Commit, find_current, is_superseded
 from coopmsr_s3._catalog.listings import modified
 from coopmsr_s3._catalog.lookup import Glance, read_key
@@ -11,7 +12,7 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import ArgumentError, DataLostError, NotFoundError, UnavailableError
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._objects.destination import Destination
-from coopmsr_s3._objects.download import download
+from coopmsr_s3._objects.download.loop import download
 from coopmsr_s3._reports import ObjectInfo, Progress
 from coopmsr_s3._stripes.small import read_small
 
@@ -82,7 +83,8 @@ def copy_out(
         destination.write(content)
         progress(len(content))
     else:
-        download(roster, commit, manifest, start, end, destination, progress)
+        stripes = stripes_between(roster, manifest, start, end)
+        download(roster, stripes, destination, progress, is_doubtful=commit.unacknowledged)
     return info
 
 
