@@ -66,7 +66,9 @@ class Nodes(list["Node"]):
         self.hurry = Hurry(len(self))
 
     def late(self) -> set[int]:
-        return {node.index for node in self if node.lateness.lasts()}
+        """If more than m seem so, the cause is at our end."""
+        late = {node.index for node in self if node.lateness.lasts()}
+        return late if len(late) <= self.config.code.m else set()
 
     def start_afresh(self, *, remembering: bool) -> list[Future[None]]:
         """Forget their failures. When serving or `remembering`, those that rest go on resting until

@@ -29,6 +29,10 @@ class Destination:
         """Whether others have a use for memory that is given back."""
         return self.reserve is not _grant
 
+    def write(self, chunk: memoryview) -> None:
+        while chunk:
+            chunk = chunk[self.write_some(chunk) :]
+
     def write_some(self, chunk: memoryview) -> int:
         """An unbuffered file may take only a part."""
         if (count := self._file.write(chunk)) is None:

@@ -78,8 +78,7 @@ def copy_out(
     roster.log.extend(commit.read.problems())
     info = object_info(commit, manifest)
     start, end = _span(info, *select(info))
-    is_one_stripe = start < end and len(manifest.constructions) == 1
-    if is_one_stripe and (content := read_small(roster, manifest.stripe(0), start, end)):
+    if content := read_small(roster, manifest, start, end, destination.reserve):
         destination.write(content)
         progress(len(content))
     else:
@@ -98,6 +97,7 @@ def _copy_out_once_read(
 ) -> ObjectInfo:
     """Not even `select` hears of an object that cannot be read whole."""
     whole = Destination(buffer := BytesIO(), is_ours=False)
+    whole.reserve = destination.reserve
     info = copy_out(roster, key, commit, whole, lambda _: (0, None), lambda _: None)
     start, end = _span(info, *select(info))
     if start < end:

@@ -50,7 +50,8 @@ def fetch_ranges(
             meter.cancelled = True
 
     def run(steps: Iterable[tuple[Node, Callable[[], object]]]) -> None:
-        for future in wait([node.pool.submit(guarded, node, step) for node, step in steps]).done:
+        started = [node.pool_for(sizes[node.index]).submit(guarded, node, s) for node, s in steps]
+        for future in wait(started).done:
             future.result()
 
     # Until a server has shown that it honours Range, it gets one ranged request at a time.

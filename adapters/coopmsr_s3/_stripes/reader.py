@@ -66,6 +66,7 @@ class StripeReader:
         if piece := supply.verified(node, span):
             return self._passing(piece)
         lagging = supply.lagging(PATIENCE)
+        self._roster.note_late(lagging, PATIENCE / 4)
         self._avoided |= lagging
         self.passage.failing |= lagging
         self._troubled = supply.troubled(self._wanted, lagging)

@@ -30,7 +30,7 @@ class ShardStream:
         self._first = first
         self._verified = 0
         self._notify = notify
-        self.result = node.pool.submit(self._run)
+        self.result = node.pool_for(end - first).submit(self._run)
         self.result.add_done_callback(lambda _: notify())
 
     def verified(self, start: int, end: int) -> memoryview:

@@ -24,7 +24,7 @@ class Scout:
         for node in nodes:
             if node.index not in self._asked:
                 self._asked.add(node.index)
-                node.pool.submit(self._look, node, stripe)
+                node.pool_for(1).submit(self._look, node, stripe)
 
     def close(self) -> None:
         self._meter.cancelled = True

@@ -59,7 +59,7 @@ class Window:
         pace: DownloadPace,
     ) -> None:
         self._roster, self._reserve, self._pace = roster, reserve, pace
-        self._avoided = set(roster.down)
+        self._avoided = roster.avoided()
         self._later = starmap(Passage, stripes)
         self._passages: deque[Passage] = deque()
         self._readers: deque[StripeReader] = deque()
