@@ -1,6 +1,7 @@
 """Gives the nodes that lack them an object's indexes, and then its manifest or tombstone."""
 
 from concurrent.futures import Future
+from typing import Any
 
 from coopmsr_s3._catalog.contents import index_copies
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
@@ -75,7 +76,7 @@ def _copy_indexes(
     return failed
 
 
-def _succeeds(roster: Roster, found: ObjectSurvey, index: int, write: Future[None]) -> bool:
+def _succeeds(roster: Roster, found: ObjectSurvey, index: int, write: Future[Any]) -> bool:
     try:
         write.result()
     except NodeFailure as failure:
