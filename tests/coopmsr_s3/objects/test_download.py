@@ -201,6 +201,15 @@ def test_any_mix_of_damage_pace_and_refusals(site, client, seed):
         client.get(site.store, lambda _, r=rates: rng.choice(r), may_grow=seed % 2, **span)
 
 
+def test_no_slice_is_written_of_a_failed_write_that_cannot_be_read(site, client):
+    site.put("file", content(STRIPE))
+    for node in range(2, site.n):
+        site.delete(node, site.manifest("file", node))
+    for node in range(3, site.n):
+        site.flip(node, site.shard("file"), SHARD - 1)
+    client.get(site.store, SLOW)
+
+
 @pytest.mark.s3
 def test_a_server_that_ignores_ranges_is_read_within_the_window(site, client):
     site.proxy.fail(faults.ignore_range, nodes=[0])
