@@ -31,14 +31,25 @@ enum {
     UNCOUPLING
 };
 
-/* An operation is: head; forms; for each input, sum and terms; for each output, sum, target and
- * terms. Doubled terms come first. An output's scale is its factors[0]. */
+/* An operation is: head; plan; for each input, sum and terms; for each output, sum, target and
+ * terms; for each output that uncouples, p and b. Doubled terms come first. An output's scale is
+ * its factors[0].
+ *
+ * An output that uncouples is the q of an uncoupling with f = 1 / (tau + 1). It is not stored: the
+ * target gets a. Its p is apart from a and b. */
 typedef union {
     struct {
         uint8_t inputs, outputs, shortcut;
         uint32_t words;
     } head;
-    uint8_t forms[FIXED_FORMS]; /* how many of the first inputs have each, in this order */
+    struct { /* all zero until pruning */
+        uint8_t forms[FIXED_FORMS]; /* how many of the first inputs have each, in this order */
+        uint8_t bare;               /* no output has an addend or a scale */
+        uint8_t uncouples;          /* a bit for each output that does */
+        /* If not 0, the inputs are those of the operation before, this many symbols further on.
+         * Then all have fixed forms, and their buffers have one stride. */
+        uint16_t shift;
+    } plan;
     struct {
         uint8_t factors[OP_OUTPUTS];
         uint16_t doubled, plain;

@@ -5,7 +5,9 @@
 #include "check.h"
 #include "kernels/kernels.h"
 
-enum { SOURCES = 8, SYMBOLS = SOURCES + OP_OUTPUTS, WIDEST = 2 * 256 + 70, GUARD = 64 };
+/* The symbols: sources, targets, and each target's b. */
+enum { SOURCES = 8, FIRST_B = SOURCES + OP_OUTPUTS, SYMBOLS = FIRST_B + OP_OUTPUTS };
+enum { WIDEST = 2 * 256 + 70, GUARD = 64, THIRD = 0xF4 };
 enum { STRIDE = WIDEST + 2 * GUARD + 1, MEMORY = SYMBOLS * STRIDE + 2 * GUARD };
 
 static uint8_t times(uint8_t a, uint8_t b)
@@ -27,12 +29,14 @@ static op_word *random_sum(op_word *sum, op_word *next, int doubled, int plain, 
     return next;
 }
 
-/* Inputs of each fixed form, and then of any. Outputs are bare, or have addends, or scales too. */
+/* Inputs of each fixed form, and then of any. Outputs are bare, or have addends, or scales too.
+ * Some uncouple. */
 static op_word *random_op(op_word *op)
 {
     static const uint8_t sizes[FIXED_FORMS][2] = {{0, 1}, {0, 2}, {1, 1}, {0, 3}};
     op_word *next = op + OP_PREAMBLE;
     const int outputs = 1 + random_byte() % OP_OUTPUTS, most = random_byte() % 3;
+    op[1] = (op_word){.plan = {.bare = !most && random_byte() & 1}};
     op->head.inputs = 0;
     op->head.outputs = (uint8_t)outputs;
     op->head.shortcut = random_byte() & 1 ? LAST_IS_SUM : NO_SHORTCUT;
@@ -49,7 +53,7 @@ static op_word *random_op(op_word *op)
                 sum->sum.factors[outputs - 1] = total;
         }
         if (fixed)
-            op[1].forms[form] = (uint8_t)count;
+            op[1].plan.forms[form] = (uint8_t)count;
     }
     for (int o = 0; o < outputs; o++) {
         op_word *sum = next;
@@ -58,6 +62,13 @@ static op_word *random_op(op_word *op)
                           most ? random_byte() % 3 : 0, 0);
         if (most < 2)
             sum->sum.factors[0] = 1;
+    }
+    op[1].plan.uncouples = random_byte() & 1 ? random_byte() % (1 << outputs) : 0;
+    for (int o = 0; o < outputs; o++) {
+        if (op[1].plan.uncouples >> o & 1) {
+            next++->ref = (coop_symbol){random_byte() % SOURCES, 0};
+            next++->ref = (coop_symbol){FIRST_B + (uint32_t)o, 0};
+        }
     }
     op->head.words = (uint32_t)(next - op);
     return next;
@@ -70,7 +81,7 @@ static op_word *random_uncoupling(op_word *op, int in_place)
     const op_word p = {.ref = {in_place ? SOURCES + 1 : 0, 0}};
     const op_word q = {.ref = {in_place ? SOURCES : 1, 0}};
     const op_word words[] = {{.head = {1, 2, UNCOUPLING, 10}},
-                             {.forms = {0}},
+                             {.plan = {.bare = 0}},
                              {.sum = {{factor, factor}, 0, 2}}, p, q,
                              {.sum = {{1}, 0, 0}}, {.ref = {SOURCES, 0}},
                              {.sum = {{1}, 0, 1}}, {.ref = {SOURCES + 1, 0}}, p};
@@ -99,8 +110,16 @@ static void check_column(const op_word *op, const uint8_t *column, const uint8_t
     for (int o = 0; o < op->head.outputs; o++) {
         const op_word *sum = word;
         word += 2;
-        uint8_t expected = times(totals[o] ^ sum_at(sum, &word, column), sum->sum.factors[0]);
-        CHECK(result[(SOURCES + o) * STRIDE] == expected, "output %d", o);
+        totals[o] = times(totals[o] ^ sum_at(sum, &word, column), sum->sum.factors[0]);
+    }
+    for (int o = 0; o < op->head.outputs; o++) {
+        if (op[1].plan.uncouples >> o & 1) {
+            const uint8_t p = column[word->ref.symbol * STRIDE];
+            word += 2;
+            totals[o] = times(p ^ totals[o], THIRD);
+            CHECK(result[(FIRST_B + o) * STRIDE] == (totals[o] ^ p), "b of output %d", o);
+        }
+        CHECK(result[(SOURCES + o) * STRIDE] == totals[o], "output %d", o);
     }
 }
 
@@ -123,7 +142,10 @@ void test_operations(void)
             check_column(op, before + start + width - 1, actual + start + width - 1);
             for (size_t o = 0; o < op->head.outputs; o++) {
                 size_t target = start + (SOURCES + o) * STRIDE;
+                size_t b = start + (FIRST_B + o) * STRIDE;
                 memcpy(actual + target, before + target, width);
+                if (op[1].plan.uncouples >> o & 1)
+                    memcpy(actual + b, before + b, width);
             }
             CHECK(!memcmp(actual, before, MEMORY), "wrote outside width %zu at %zu", width, start);
         }

@@ -1,7 +1,6 @@
 #include "emit.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 static int reserve(emitter *out, size_t extra)
 {
@@ -52,7 +51,7 @@ int emit(emitter *out, const op_sum *sums, const uint8_t *inputs, int input_coun
         op->head.inputs = used;
         op->head.outputs = (uint8_t)batch;
         op->head.shortcut = (uint8_t)shortcut;
-        memset(op[1].forms, 0, sizeof op[1].forms);
+        op[1] = (op_word){.plan = {.bare = 0}};
         op->head.words = (uint32_t)(next - op);
         out->count += op->head.words;
         outputs += batch;

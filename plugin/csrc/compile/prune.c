@@ -1,6 +1,6 @@
 /* One pass from the last operation to the first. A scratch symbol gets a cell when its last
  * reader is met, and gives it back at its writer. A writer that finds no cell has no reader.
- * What remains of each operation is arranged for the kernel: inputs by form, and its shortcut. */
+ * What remains of each operation is arranged for the kernel: inputs by form, shortcut and plan. */
 #include "prune.h"
 
 #include <stdlib.h>
@@ -8,10 +8,17 @@
 
 #define ELSEWHERE UINT32_MAX
 
+/* The place in an output of a symbol whose cell is ELSEWHERE. */
+typedef struct {
+    coop_symbol place;
+    int uncouples; /* if so, its writer also reads p and writes b */
+    op_word p, b;
+} home;
+
 typedef struct {
     uint32_t scratch;     /* the buffer's number */
     uint32_t *cell_of;    /* [symbol]: its cell plus 1, or 0 */
-    coop_symbol *home_of; /* [symbol]: its place in an output, if its cell is ELSEWHERE */
+    home *home_of;        /* [symbol] */
     uint32_t *free_cells;
     uint32_t free_count, cell_count;
 } cells;
@@ -37,7 +44,7 @@ static op_word *copy_refs(cells *c, op_word *to, const op_word *from, size_t cou
         uint32_t *cell = &c->cell_of[to->ref.symbol];
         if (!*cell)
             *cell = c->free_count ? c->free_cells[--c->free_count] : ++c->cell_count;
-        to->ref = *cell == ELSEWHERE ? c->home_of[to->ref.symbol]
+        to->ref = *cell == ELSEWHERE ? c->home_of[to->ref.symbol].place
                                      : (coop_symbol){*cell - 1, c->scratch};
     }
     return to;
@@ -56,8 +63,27 @@ static void stage_in_place(cells *c, const op_word *sum, const op_word *target)
 {
     if (target->ref.buffer != c->scratch) {
         c->cell_of[sum->ref.symbol] = ELSEWHERE;
-        c->home_of[sum->ref.symbol] = target->ref;
+        c->home_of[sum->ref.symbol] = (home){.place = target->ref};
     }
+}
+
+/* Better still, the row that computes q uncouples it before storing it. p must exist by then, and
+ * coupled sums are numbered in the order of their rows. */
+static int leave_to_row(cells *c, const op_word *op)
+{
+    const coop_symbol q = op[UNCOUPLING_Q].ref, a = op[UNCOUPLING_A].ref;
+    if (op[UNCOUPLING_P].ref.symbol > q.symbol || a.buffer == c->scratch ||
+        op[UNCOUPLING_B].ref.buffer == c->scratch)
+        return 0;
+    c->cell_of[q.symbol] = ELSEWHERE;
+    c->home_of[q.symbol] = (home){a, 1, op[UNCOUPLING_P], op[UNCOUPLING_B]};
+    return 1;
+}
+
+static const home *home_of(const cells *c, coop_symbol ref)
+{
+    const int has_one = ref.buffer == c->scratch && c->cell_of[ref.symbol] == ELSEWHERE;
+    return has_one ? &c->home_of[ref.symbol] : NULL;
 }
 
 /* Writes what is needed of `op` to `copy`, and returns its length in words. */
@@ -77,6 +103,8 @@ static size_t prune_op(cells *c, const op_word *op, op_word *copy)
         return 0;
     const int uncouples = op->head.shortcut == UNCOUPLING && kept == 2;
     if (uncouples) {
+        if (leave_to_row(c, op))
+            return 0;
         stage_in_place(c, op + UNCOUPLING_P, op + UNCOUPLING_B);
         stage_in_place(c, op + UNCOUPLING_Q, op + UNCOUPLING_A);
     }
@@ -92,12 +120,22 @@ static size_t prune_op(cells *c, const op_word *op, op_word *copy)
             total ^= next->sum.factors[o] = word->sum.factors[columns[o]];
         last_is_sum &= total == 1;
         if (form(word) < FIXED_FORMS)
-            copy[1].forms[form(word)]++;
+            copy[1].plan.forms[form(word)]++;
         next = copy_refs(c, next + 1, word + 1, term_count(word));
     }
+    copy[1].plan.bare = 1;
     for (int o = 0; o < kept; o++) {
         *next = *outputs[o];
+        copy[1].plan.bare &= next->sum.factors[0] == 1 && !term_count(next);
         next = copy_refs(c, next + 1, outputs[o] + 1, 1 + term_count(outputs[o]));
+    }
+    for (int o = 0; o < kept; o++) {
+        const home *target = home_of(c, outputs[o][1].ref);
+        if (target && target->uncouples) {
+            copy[1].plan.uncouples |= 1 << o;
+            next = copy_refs(c, next, &target->p, 1);
+            *next++ = target->b;
+        }
     }
     /* Only now, so that no term of this operation shares a cell with a target. */
     for (int o = 0; o < kept; o++) {
@@ -115,6 +153,28 @@ static size_t prune_op(cells *c, const op_word *op, op_word *copy)
     return copy->head.words;
 }
 
+/* The `shift` of `next`, which follows `op`. The rows of a knot often have one. */
+static uint16_t shift_between(const op_word *op, const op_word *next, uint32_t scratch)
+{
+    if (op->head.inputs != next->head.inputs || op->head.outputs != next->head.outputs ||
+        op->head.shortcut != next->head.shortcut)
+        return 0;
+    const op_word *a = op + OP_PREAMBLE, *b = next + OP_PREAMBLE;
+    const uint32_t shift = op->head.inputs ? b[1].ref.symbol - a[1].ref.symbol : 0;
+    for (int i = 0; i < op->head.inputs; i++, a++, b++) {
+        if (form(a) >= FIXED_FORMS || form(a) != form(b) ||
+            memcmp(a->sum.factors, b->sum.factors, op->head.outputs))
+            return 0;
+        for (size_t terms = term_count(a); terms; terms--) {
+            const coop_symbol from = (++a)->ref, to = (++b)->ref;
+            if (from.buffer == scratch || to.buffer != from.buffer ||
+                to.symbol - from.symbol != shift)
+                return 0;
+        }
+    }
+    return shift <= UINT16_MAX ? (uint16_t)shift : 0;
+}
+
 int program_prune(coop_program *program)
 {
     op_word *words = program->words;
@@ -123,10 +183,10 @@ int program_prune(coop_program *program)
         longest = words[at].head.words > longest ? words[at].head.words : longest;
 
     size_t *starts = malloc((op_count + 1) * sizeof *starts);
-    op_word *copy = malloc(longest * sizeof *copy);
+    op_word *copy = malloc((longest + 2 * OP_OUTPUTS) * sizeof *copy);
     cells c = {scratch_buffer(program->problem),
                calloc(program->scratch_symbols + 1, sizeof(uint32_t)),
-               malloc((program->scratch_symbols + 1) * sizeof(coop_symbol)),
+               malloc((program->scratch_symbols + 1) * sizeof(home)),
                malloc((program->scratch_symbols + 1) * sizeof(uint32_t)), 0, 0};
     int status = COOP_NO_MEMORY;
     if (starts && copy && c.cell_of && c.home_of && c.free_cells) {
@@ -135,6 +195,8 @@ int program_prune(coop_program *program)
         size_t first = program->word_count;
         while (op_count) {
             size_t length = prune_op(&c, words + starts[--op_count], copy);
+            if (length && first < program->word_count)
+                words[first + 1].plan.shift = shift_between(copy, words + first, c.scratch);
             first -= length;
             memcpy(words + first, copy, length * sizeof *copy);
         }

@@ -5,6 +5,7 @@
 #define KERNEL kernel_avx2
 #define HASH hash_avx2
 #define TARGET __attribute__((target("avx2")))
+#define FEW_REGISTERS
 #include "vec256.h"
 
 INLINE vec table(const uint8_t *entries)
@@ -26,11 +27,22 @@ INLINE operand prepare(vec x)
     return (operand){x & nibble, _mm256_srli_epi16(x, 4) & nibble};
 }
 
+/* Adds in the total's own register. The compiler would use the product's, and copy it back. */
+INLINE vec add_to(vec total, vec product)
+{
+    __asm__("vpxor %1, %0, %0" : "+x"(total) : "x"(product));
+    return total;
+}
+
 INLINE vec multiply_add(vec total, operand x, factor by)
 {
-    total ^= _mm256_shuffle_epi8(by.low, x.low);
-    PIN(total);
-    return total ^ _mm256_shuffle_epi8(by.high, x.high);
+    total = add_to(total, _mm256_shuffle_epi8(by.low, x.low));
+    return add_to(total, _mm256_shuffle_epi8(by.high, x.high));
+}
+
+INLINE vec multiply(operand x, factor by)
+{
+    return _mm256_shuffle_epi8(by.low, x.low) ^ _mm256_shuffle_epi8(by.high, x.high);
 }
 
 #include "hash.h"

@@ -31,6 +31,11 @@ INLINE operand prepare(vec x)
     return (operand){x & nibble, _mm512_srli_epi16(x, 4) & nibble};
 }
 
+INLINE vec multiply(operand x, factor by)
+{
+    return add(_mm512_shuffle_epi8(by.low, x.low), _mm512_shuffle_epi8(by.high, x.high));
+}
+
 INLINE vec multiply_add(vec total, operand x, factor by)
 {
     return add3(total, _mm512_shuffle_epi8(by.low, x.low), _mm512_shuffle_epi8(by.high, x.high));

@@ -33,10 +33,12 @@ INLINE vec twice(vec x)
 
 INLINE operand prepare(vec x) { return (operand){vandq_u8(x, vdupq_n_u8(0x0F)), vshrq_n_u8(x, 4)}; }
 
-INLINE vec multiply_add(vec total, operand x, factor by)
+INLINE vec multiply(operand x, factor by)
 {
-    return add(total, add(vqtbl1q_u8(by.low, x.low), vqtbl1q_u8(by.high, x.high)));
+    return add(vqtbl1q_u8(by.low, x.low), vqtbl1q_u8(by.high, x.high));
 }
+
+INLINE vec multiply_add(vec total, operand x, factor by) { return add(total, multiply(x, by)); }
 
 #include "hash.h"
 #include "loop.h"

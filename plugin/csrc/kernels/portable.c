@@ -16,6 +16,7 @@ INLINE vec twice(vec x) { return gf_product[GF_TAU][x]; }
 INLINE operand prepare(vec x) { return x; }
 INLINE factor_table table_of(uint8_t c) { return gf_product[c]; }
 INLINE factor factor_from(const factor_table *c) { return *c; }
+INLINE vec multiply(operand x, factor by) { return by[x]; }
 INLINE vec multiply_add(vec total, operand x, factor by) { return total ^ by[x]; }
 
 #include "loop.h"
