@@ -40,6 +40,7 @@ typedef struct {
     uint8_t *terms[MAX_OP_TERMS]; /* of the inputs of no fixed form, and then the addends */
 } bound_op;
 
+enum { PREFETCHES = sizeof(vec) > 1 }; /* single bytes are too slow to need it */
 enum { TARGET_PREFETCH_DISTANCE = 512 };
 /* The first-level cache holds this many lines whose addresses agree modulo its period. */
 enum { CACHE_WAYS = 8, CACHE_PERIOD = 4096 };
@@ -51,9 +52,8 @@ INLINE size_t prefetch_distance(int lanes)
     return (lanes * sizeof(vec) > CACHE_LINE ? 3 : 2) * CACHE_LINE;
 }
 
-/* Single bytes are too slow to need it. */
 #define EACH_LINE(line, size) \
-    UNROLLED for (size_t line = 0; line < (sizeof(vec) > 1) * (size); line += CACHE_LINE)
+    UNROLLED for (size_t line = 0; line < PREFETCHES * (size); line += CACHE_LINE)
 
 INLINE void prefetch(const uint8_t *bytes, size_t ahead)
 {
@@ -165,6 +165,16 @@ INLINE void bind_uncouplings(bound_op *to, binder *next, int uncouples)
     }
 }
 
+/* With strides that are powers of two, the targets' lines would push out the inputs'. */
+INLINE int targets_collide(const bound_op *bound, const op_word *op)
+{
+    const int symbols = (int)op->head.words - OP_PREAMBLE - op->head.inputs - op->head.outputs;
+    const int any_fixed = bound->form_ends[FIXED_FORMS - 1] != bound->inputs;
+    uint8_t *const *first = any_fixed ? bound->inputs->terms : bound->terms;
+    return symbols > CACHE_WAYS && op->head.inputs &&
+           ((uintptr_t)bound->targets[0] ^ (uintptr_t)*first) % CACHE_PERIOD < CACHE_LINE;
+}
+
 /* `to` still holds the operation before. */
 INLINE void bind(variant is, bound_op *to, const op_word *op, const op_buffer *buffers)
 {
@@ -178,12 +188,5 @@ INLINE void bind(variant is, bound_op *to, const op_word *op, const op_buffer *b
     else
         bind_outputs(to, &next);
     bind_uncouplings(to, &next, op[1].plan.uncouples);
-
-    /* With strides that are powers of two, the targets' lines would push out the inputs'. */
-    const int symbols = (int)op->head.words - OP_PREAMBLE - op->head.inputs - is.outputs;
-    const int any_fixed = to->form_ends[FIXED_FORMS - 1] != to->inputs;
-    uint8_t *const *first = any_fixed ? to->inputs->terms : to->terms;
-    const int collide = symbols > CACHE_WAYS && op->head.inputs &&
-                        ((uintptr_t)to->targets[0] ^ (uintptr_t)*first) % CACHE_PERIOD < CACHE_LINE;
-    to->target_prefetch = collide ? 0 : TARGET_PREFETCH_DISTANCE;
+    to->target_prefetch = PREFETCHES && !targets_collide(to, op) ? TARGET_PREFETCH_DISTANCE : 0;
 }

@@ -123,10 +123,8 @@ INLINE void add_fixed_form(variant is, int form, const bound_input *from, size_t
 {
     uint8_t *symbols[3];
     vec input[MAX_LANES];
-    UNROLLED for (int i = 0; i < form_terms(form); i++) {
+    UNROLLED for (int i = 0; i < form_terms(form); i++)
         symbols[i] = from->terms[i];
-        prefetch_window(is, &symbols[i], at, prefetch_distance(is.lanes));
-    }
     EACH_LANE(v) {
         input[v] = load_lane(is, &symbols[0], at, v);
         PIN(input[v]);
@@ -137,6 +135,9 @@ INLINE void add_fixed_form(variant is, int form, const bound_input *from, size_t
         if (v % 2 || v + 1 == is.lanes)
             accumulate(is, totals, input, v - v % 2, from->tables);
     }
+    /* After the loads: before them, it measures slower from memory. */
+    UNROLLED for (int i = 0; i < form_terms(form); i++)
+        prefetch_window(is, &symbols[i], at, prefetch_distance(is.lanes));
 }
 
 INLINE void add_inputs(variant is, const bound_op *op, size_t at, vec totals[][MAX_LANES])
