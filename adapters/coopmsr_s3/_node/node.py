@@ -45,6 +45,7 @@ _CRAWL_RATE = 64 << 10  # Bytes per second.
 _CRAWL_SHARE = 1 / 8  # Of the speed that k other nodes have.
 _PROBE_SECONDS = 1.0
 _CHUNK = 1 << 20
+_DISK_CHUNK = 4 << 20  # Each read of a disk wakes two threads.
 
 
 class RangeIgnored(Exception):
@@ -266,7 +267,9 @@ class Node:
                 raise Damaged(f"has {body.object_size} bytes instead of {size}")
             if span:
                 self._check_span(body.span or Span(0, size), span, size)
-            shard = ShardBody(body, first, meter)
+            shard = ShardBody(
+                body, first, meter, _DISK_CHUNK if self._bucket.is_at_hand else _CHUNK
+            )
             consume(shard)
             shard.skip_to(end)
             if body.readinto(memoryview(bytearray(1))):
@@ -366,7 +369,9 @@ def _read_all(body: Body, limit: int) -> bytes:
 class ShardBody:
     """A response that stands at `position` of its shard."""
 
-    def __init__(self, body: Body, position: int, meter: Meter) -> None:
+    def __init__(self, body: Body, position: int, meter: Meter, step: int) -> None:
+        self.step = step
+        """The bytes that are worth reading at once."""
         self._body = body
         self._position = position
         self._meter = meter
@@ -374,7 +379,7 @@ class ShardBody:
     def fill(self, buffer: memoryview) -> None:
         self._position += len(buffer)
         while buffer:
-            if not (count := self._body.readinto(buffer[:_CHUNK])):
+            if not (count := self._body.readinto(buffer[: self.step])):
                 cause = "cut a response short. Check the server and any proxy before it"
                 raise AttemptFailed(Trouble.UNREADABLE, cause)
             self._meter.count_bytes(count)

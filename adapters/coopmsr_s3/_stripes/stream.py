@@ -11,8 +11,6 @@ from coopmsr_s3._node.node import Node, RangeIgnored, ShardBody
 from coopmsr_s3._stripes.recycling import borrow
 from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
 
-_BLOCKS_AT_ONCE = 4
-
 
 class ShardStream:
     """Runs on the node's pool, and calls `notify` at each advance and at its end. The `result` is
@@ -69,9 +67,9 @@ class ShardStream:
         stripe, index, grid = self._stripe, self.node.index, self._stripe.grid
         # A second attempt must not overwrite what may be in use.
         body.skip_to(self._first + self._verified)
-        rest = self.buffer[self._verified :]
+        rest, step = self.buffer[self._verified :], max(1, body.step // grid.block) * grid.block
         while rest and stripe.table and index < grid.k:
-            run, rest = rest[: _BLOCKS_AT_ONCE * grid.block], rest[_BLOCKS_AT_ONCE * grid.block :]
+            run, rest = rest[:step], rest[step:]
             body.fill(run)
             if not grid.has_blocks(stripe.table, index, self._first + self._verified, run):
                 if self.is_whole:

@@ -161,7 +161,13 @@ class BodyReader:
             self._announced = ahead
         count = os.preadv(file, [buffer], self._position)
         self._position += count
+        if not self.left:
+            self.close()  # Here it takes no thread of its own.
         return count
+
+    @property
+    def is_open(self) -> bool:
+        return not self._file.closed
 
     def close(self) -> None:
         self._file.close()

@@ -100,9 +100,7 @@ class FolderBucket:
             else:
                 yield Body(sent, size, partial(self._read_file, found, watch))
         finally:
-            if isinstance(found, BodyReader) and hurry.mode.is_hurried:
-                found.close()
-            elif isinstance(found, BodyReader):
+            if isinstance(found, BodyReader) and found.is_open:
                 self._watchdog.clean_up(found.close)
 
     def list_page(
