@@ -3,14 +3,14 @@
 import json
 import os
 import re
-import resource
 import shutil
 import subprocess
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from itertools import product
 from operator import truediv
 from pathlib import Path
@@ -37,14 +37,14 @@ LOADS = {
 }
 """The size, the clients, and the objects of a round."""
 REBUILT_OBJECTS = 8
+EMPTIED = (1, 4, 6, 9, 12)  # Our first node has the most ranges in its plan, and the last fewest.
 KEYS = ACCESS, SECRET
 
 
 class Rival(NamedTuple):
     client: BareClient
-    root: Path
-    rebuild: Callable[[], tuple[float, int]]
-    """Empty one folder and fill it again. Gives the seconds, and the bytes read from the device."""
+    rebuilds: Mapping[str, Callable[[str], tuple[float, int]]]
+    """Each empties a folder and fills it again, and gives the `_cost` of that."""
 
 
 def speed(only: str = "") -> None:
@@ -64,9 +64,8 @@ def speed(only: str = "") -> None:
                 rates[verb, name].append(count / client.seconds(requests, clients))
         for verb in ("PUT", "GET"):
             ours, theirs = (rates[verb, name][1:] for name in rivals)  # The first round warms up.
-            ratios = sorted(map(truediv, ours, theirs))
             figures = [f"{median(rate):.1f}" for rate in (ours, theirs)]
-            spread = f"{median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+            spread = _spread(list(map(truediv, ours, theirs)))
             rows.append([f"{verb} {title}, {clients} at once", *figures, spread])
     print(f"Objects a second, and the ratios of {ROUNDS} rounds")
     print_table(["", "coopmsr", "MinIO", "Ratio"], rows, numeric=True)
@@ -80,15 +79,21 @@ def rebuilding() -> None:
             client.seconds(
                 [client.request("PUT", f"/bucket/{i}", data) for i in range(REBUILT_OBJECTS)]
             )
-        for _, name in product(range(ROUNDS), rivals):
-            results[name].append(rivals[name].rebuild())
-    rebuilt = REBUILT_OBJECTS * size / 8
-    print(f"One folder of {REBUILT_OBJECTS} objects of 256 MiB, from a cold cache")
+        ways = {name: way for rival in rivals.values() for name, way in rival.rebuilds.items()}
+        for number, name in product(EMPTIED, ways):
+            results[name].append(ways[name](f"disk{number}"))
+    rows, shard_bytes = [], REBUILT_OBJECTS * size / 8
     for name, runs in results.items():
         seconds, read = (median(column) for column in zip(*runs, strict=True))
-        print(f"{name}: {seconds:.2f} s, {read / 1e6:.0f} MB read ({read / rebuilt:.2f} shards)")
-    ratios = sorted(theirs[0] / ours[0] for ours, theirs in zip(*results.values(), strict=True))
-    print(f"Our speed over MinIO's: {median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+        ratios = [theirs[0] / ours[0] for ours, theirs in zip(runs, results["MinIO"], strict=True)]
+        figures = f"{seconds:.2f}", f"{read / 1e6:.0f}", f"{read / shard_bytes:.2f}"
+        rows.append([name, *figures, _spread(ratios)])
+    print(f"One folder of {REBUILT_OBJECTS} objects of 256 MiB, from a cold cache")
+    print_table(["", "Seconds", "MB read", "Shards", "Speed over MinIO's"], rows, numeric=True)
+
+
+def _spread(ratios: list[float]) -> str:
+    return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 @contextmanager
@@ -113,62 +118,76 @@ def _coopmsr(root: Path) -> Iterator[Rival]:
     with Store(config) as store:
         store.init()
 
-    def rebuild() -> tuple[float, int]:
-        """The whole command, with the start of its interpreter."""
-        with _rebuilt(root, root / "disk1", lambda: next((root / "disk1").iterdir())):
-            command = [sys.executable, "-m", "coopmsr_cli", "repair", "--config", str(config)]
-            before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-            subprocess.run(command, check=True, capture_output=True)
-            seconds, after = (
-                time.perf_counter() - start,
-                resource.getrusage(resource.RUSAGE_CHILDREN),
-            )
-        return seconds, 512 * (after.ru_inblock - before.ru_inblock)
+    def in_this_process() -> None:
+        with Store(config) as store:
+            store.repair()
 
+    def as_a_command() -> None:
+        command = [sys.executable, "-m", "coopmsr_cli", "repair", "--config", str(config)]
+        subprocess.run(command, check=True, capture_output=True)
+
+    def rebuild(repair: Callable[[], None], folder: str) -> tuple[float, int]:
+        with _rebuilt(root, next((root / folder).iterdir())):
+            return _cost(repair, os.getpid())
+
+    rebuilds = {
+        "Store.repair": partial(rebuild, in_this_process),
+        "coopmsr repair, with its start": partial(rebuild, as_a_command),
+    }
     workers = f"--workers={os.cpu_count()}"
     with closing(Gateway(config, root / "log", workers, forked=False)) as gateway:
-        yield Rival(BareClient(gateway.endpoint, KEYS), root, rebuild)
+        yield Rival(BareClient(gateway.endpoint, KEYS), rebuilds)
 
 
 @contextmanager
 def _minio(root: Path) -> Iterator[Rival]:
-    def read_so_far() -> int:
-        return int(re.findall(r"read_bytes: (\d+)", Path(f"/proc/{pid}/io").read_text())[0])
-
     def heal(query: str = "", settings: bytes = b"") -> dict[str, str]:
         status, answer = client.call("POST", f"/minio/admin/v3/heal/bucket{query}", settings)
         if status != 200:
             raise SystemExit(f"MinIO's heal answered {status}: {answer!r}")
         return dict(json.loads(answer))
 
-    def rebuild() -> tuple[float, int]:
+    def heal_all() -> None:
         """The request of `mc admin heal -r`, which itself looks for the end only once a second."""
-        with _rebuilt(root, root / "disk1", lambda: root / "disk1" / "bucket"):
-            before, start = read_so_far(), time.perf_counter()
-            token = heal("?forceStart=true", b'{"recursive": true, "scanMode": 1}')["clientToken"]
-            while heal(f"?clientToken={token}")["Summary"] != "finished":
-                time.sleep(0.02)
-            return time.perf_counter() - start, read_so_far() - before
+        token = heal("?forceStart=true", b'{"recursive": true, "scanMode": 1}')["clientToken"]
+        while heal(f"?clientToken={token}")["Summary"] != "finished":
+            time.sleep(0.02)
+
+    def rebuild(folder: str) -> tuple[float, int]:
+        with _rebuilt(root, root / folder / "bucket"):
+            return _cost(heal_all, pid)
 
     with servers.minio_on_folders(root, KEYS, FOLDERS, parity=4) as (endpoint, pid):
         client = BareClient(endpoint, KEYS)
-        yield Rival(client, root, rebuild)
+        yield Rival(client, {"MinIO": rebuild})
+
+
+def _cost(action: Callable[[], None], pid: int) -> tuple[float, int]:
+    """Its seconds, and the bytes that this process and its children read from the device."""
+
+    def read_so_far() -> int:
+        return int(re.findall(r"read_bytes: (\d+)", Path(f"/proc/{pid}/io").read_text())[0])
+
+    before, start = read_so_far(), time.perf_counter()
+    action()
+    return time.perf_counter() - start, read_so_far() - before
 
 
 @contextmanager
-def _rebuilt(root: Path, folder: Path, contents: Callable[[], Path]) -> Iterator[None]:
+def _rebuilt(root: Path, contents: Path) -> Iterator[None]:
     """Remove the contents and empty the cache. The block must bring back the same shards."""
 
     def shards() -> list[bytes]:
-        large = (path for path in folder.rglob("*") if path.stat().st_size > 16 * MIB)
-        return sorted(xxhash.xxh3_64_digest(path.read_bytes()[4096:-4096]) for path in large)
+        """Without their ends, where ours have a random name."""
+        large = (path for path in contents.rglob("*") if path.stat().st_size > 16 * MIB)
+        return sorted(xxhash.xxh3_64_digest(path.read_bytes()[:-4096]) for path in large)
 
     before = shards()
-    shutil.rmtree(contents())
+    shutil.rmtree(contents)
     os.sync()
     for path in filter(Path.is_file, root.rglob("*")):
         with path.open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     yield
     if not before or shards() != before:
-        raise SystemExit(f"{folder} was not rebuilt")
+        raise SystemExit(f"{contents} was not rebuilt")

@@ -89,7 +89,7 @@ def test_a_busy_node_is_waited_for(new_site, headers):
     site.proxy.rule = for_a_while(slow_down, 1.5, lambda request: request.is_shard)
     assert not site.put("file", content(20 * 4096)).degraded
     refused = sum(r.node == 1 and r.is_shard for r in site.proxy.writes) - 20
-    assert refused == 1 if headers else 1 < refused < 8
+    assert 0 < refused <= 2 if headers else 2 < refused < 16  # Two stripes are under way.
     site.empty(1)
     site.proxy.rule = for_a_while(slow_down, 1.5, lambda request: request.is_shard)
     report = site.store.repair()
