@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_gateway._shared import SharedNumber
-from coopmsr_s3 import MAX_KEY_BYTES, NotFoundError, ObjectInfo, Store
+from coopmsr_s3 import MAX_KEY_BYTES, NotFoundError, ObjectInfo, Store, StoreError
 
 _BUCKET = re.compile(r"(?!.*\.[.-]|.*-\.|(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", re.ASCII)
 _TRUSTED_SECONDS = 1.0
@@ -66,7 +66,7 @@ class Catalog:
         seen = self._seen.get(bucket) if to_change else None
         if seen and seen.last_deletion == last_deletion and time.monotonic() < seen.expires:
             return
-        if not (first := self.first(bucket)):
+        if not (first := (seen and self._own_key(bucket)) or self.first(bucket)):
             raise no_such_bucket()
         if to_change:
             self._keep(bucket, first, last_deletion)
@@ -124,6 +124,13 @@ class Catalog:
                     break
             else:
                 return
+
+    def _own_key(self, bucket: str) -> ObjectInfo | None:
+        """It takes fewer requests than a listing, which is left to decide any doubt."""
+        try:
+            return self._store.stat(f"{bucket}/")
+        except StoreError:
+            return None
 
     def _require_empty(self, own: str) -> None:
         """A quick look, which stops at the first object. `coopmsr put` may have filled `own`."""

@@ -58,3 +58,18 @@ def test_a_bucket_is_not_empty_once_an_upload_is_completed_beside_its_deletion(g
         gate.open()
     with refused("BucketNotEmpty"):
         deletion.result()
+
+
+def test_a_known_bucket_is_checked_on_a_few_nodes_and_its_loss_is_seen(new_gateway, site):
+    gateway = new_gateway(constants={"_api.catalog._TRUSTED_SECONDS": 0})
+    gateway.put("a", b"data")
+    site.proxy.clear()
+    gateway.put("a", b"data")
+    own_key = site.manifest("bucket/").rpartition("/")[0] + "/"
+    assert sum(r.method == "LIST" and r.name == own_key for r in site.proxy.requests) == 3
+    site.store.rm("bucket/")
+    gateway.put("a", b"data")
+    assert [info.key for info in site.store.ls()] == ["bucket/", "bucket/a"]
+    site.store.rm_folder("bucket")
+    with refused("NoSuchBucket"):
+        gateway.put("a", b"data")
