@@ -31,6 +31,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, handler: Handler, monitor: Monitor) -> None:
         self.is_lost = asyncio.Event()
         self.answering: asyncio.Task[object] | None = None
+        self.is_ending = False
         self._handler = handler
         self._monitor = monitor
         self._http = _HttpParser(self, web.Server(self._handle))

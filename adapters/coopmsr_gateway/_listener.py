@@ -62,8 +62,15 @@ class Listener:
         return task
 
     async def drain(self) -> None:
-        if running := [c.answering for c in self._served.values() if c.answering]:
-            await asyncio.wait(running, timeout=GRACE_SECONDS)
+        """An open connection may still bring one request, whose answer then says to close it."""
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + GRACE_SECONDS
+        while (left := deadline - loop.time()) > 0:
+            for connection in self._served.values():
+                connection.is_ending = True
+            if not (running := [c.answering for c in self._served.values() if c.answering]):
+                break
+            await asyncio.wait(running, timeout=left)
         for connection in self._served.values():
             connection.close()
 

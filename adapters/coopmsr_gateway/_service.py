@@ -52,7 +52,7 @@ class Service:
 
     async def handle(self, sent: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         record = Record(sent.remote, sent.method, sent.raw_path)
-        exchange = Exchange(sent, record.headers)
+        exchange = Exchange(sent, record.headers, lambda: connection.is_ending)
         self._monitor.metrics.count_active(1)
         try:
             try:

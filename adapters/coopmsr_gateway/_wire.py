@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -28,7 +28,9 @@ _TURN_SECONDS = 0.25  # How long a client may keep a worker from looking after i
 
 
 class Exchange:
-    def __init__(self, request: web.BaseRequest, common_headers: dict[str, str]) -> None:
+    def __init__(
+        self, request: web.BaseRequest, common_headers: dict[str, str], is_last: Callable[[], bool]
+    ) -> None:
         self.received = 0
         self.sent = 0
         self.response: web.StreamResponse | None = None
@@ -37,6 +39,7 @@ class Exchange:
         self._ahead: list[bytes] = []
         self._has_received_all = False
         self._common_headers = common_headers
+        self._is_last = is_last
         self._awaits_continue = request.headers.get("Expect", "").lower() == "100-continue"
         self._socket: socket.socket | None = None
         self._bypass: Bypass | None = None
@@ -197,6 +200,8 @@ class Exchange:
         response.headers.update(head.headers | self._common_headers)
         if self._awaits_continue or not self._request.content.is_eof():
             response.force_close()  # What comes next could be this body, or another request.
+        if self._is_last():
+            response.force_close()
         if self._request.version < HttpVersion11 and response.content_length is None:
             response.force_close()  # It has no chunks, so only that ends a padded answer.
         self._awaits_continue = False

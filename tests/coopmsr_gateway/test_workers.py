@@ -190,6 +190,31 @@ def test_a_running_upload_outlasts_the_signal_to_stop(new_gateway, connect, site
     assert has_ended(uploader.worker) and "Warning" not in gateway.log
 
 
+def test_a_request_that_starts_as_its_worker_leaves_is_finished(new_gateway, connect):
+    gateway = new_gateway("--workers=2")
+    first, watcher, second, _, third = connect(gateway, 5)
+    first.begin("PUT", "/bucket/a", LARGE)
+    one = until(lambda: watcher.metrics()["coopmsr_reserved_bytes"])
+    first.worker.terminate()
+    until(lambda: third.ask("GET", "/_health").headers.get("Connection") == "close")
+    second.begin("PUT", "/bucket/b", LARGE)
+    until(lambda: watcher.metrics()["coopmsr_reserved_bytes"] > one)
+    assert first.finish(LARGE).status == 200
+    gateway.wait_for_log("/bucket/a")
+    assert second.finish(LARGE).status == 200
+
+
+def test_a_stopped_worker_gets_no_clients(new_gateway, connect):
+    gateway = new_gateway("--workers=2")
+    stopped, running = workers_of(gateway)
+    stopped.suspend()
+    until(lambda: stopped.status() == psutil.STATUS_STOPPED)
+    try:
+        assert {client.worker for client in connect(gateway, 3)} == {running}
+    finally:
+        stopped.resume()
+
+
 def test_workers_end_with_a_supervisor_that_is_killed(new_gateway):
     gateway = new_gateway("--workers=3")
     workers = workers_of(gateway)
@@ -238,3 +263,27 @@ Supervisor([], 1, work, ledger, Metrics(2, int)).run(print)
 def test_a_worker_changes_what_it_holds_through_the_supervisor():
     result = forker().run(CHANGES_OF_MEMORY, [])
     assert (result.stdout, result.stderr) == (b"True True False True True False 10\n", b"")
+
+
+A_THREAD_OUTLIVES_ITS_WORKER = """
+import ctypes, os, signal, threading
+from coopmsr_gateway._admission import Ledger
+from coopmsr_gateway._metrics import Metrics
+from coopmsr_gateway._workers.link import Say
+from coopmsr_gateway._workers.supervisor import Supervisor
+
+def work(lender, is_first):
+    lender.send(Say.READY)
+    print(lender.take(10, 30), flush=True)
+    if is_first:
+        ctypes.CDLL(None).pthread_exit(None)  # The link's thread stays, as one on a disk would.
+    os.kill(os.getppid(), signal.SIGTERM)
+    signal.pause()
+
+Supervisor([], 1, work, Ledger(10), Metrics(2, int)).run(int)
+"""
+
+
+def test_a_worker_is_replaced_while_a_thread_of_it_is_stuck():
+    result = forker().run(A_THREAD_OUTLIVES_ITS_WORKER, [])
+    assert result.stdout == b"True\nTrue\n" and b"Another starts" in result.stderr

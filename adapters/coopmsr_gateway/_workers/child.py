@@ -5,9 +5,11 @@ import signal
 import socket
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import NoReturn
 
 from coopmsr_gateway._admission import Claim, Ledger
@@ -17,6 +19,7 @@ from coopmsr_gateway._workers.worker import SupervisorLink
 from coopmsr_s3 import StoreError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_EXIT_SECONDS = 1.0
 
 
 class Child:
@@ -28,7 +31,8 @@ class Child:
         self.failure: Exception | None = None
         self.served = self.refused = 0
         self._ledger = ledger
-        self._memory = 0
+        self._held: Counter[int] = Counter()
+        """How many of its calls hold each amount."""
         self._claims: dict[int, Claim] = {}
         ours, theirs = socket.socketpair()
         _flush_streams()
@@ -47,6 +51,15 @@ class Child:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         ours.setblocking(False)
         self.link = Link(ours)
+
+    @property
+    def has_ended(self) -> bool:
+        """Its link stays open for as long as a disk that hangs holds any of its threads."""
+        return self._state() == "Z"
+
+    @property
+    def is_running(self) -> bool:
+        return self._state() not in ("T", "Z")
 
     def give(self, client: socket.socket, *, is_served: bool) -> None:
         self._count_client(is_served, 1)
@@ -78,15 +91,34 @@ class Child:
     def bury(self) -> str:
         """Frees what it held, and says how it ended."""
         self._ledger.withdraw(list(self._claims.values()))
-        self._try_change(self._memory, 0)
+        for amount in list(self._held.elements()):
+            self._try_change(amount, 0)
         self.link.close()
-        try:
-            code = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
-        except ChildProcessError:  # SIGCHLD is ignored.
-            return "ended"
+        deadline = time.monotonic() + _EXIT_SECONDS
+        while not (fate := self.reap()) and time.monotonic() < deadline:
+            time.sleep(0.005)
         if self.failure:
             return f"could not start: {self.failure}"
+        return fate or "has ended, but for a thread that is stuck, perhaps on a disk"
+
+    def reap(self) -> str | None:
+        """How it ended, once all its threads have."""
+        try:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+        except ChildProcessError:  # It was reaped before, or SIGCHLD is ignored.
+            return "ended"
+        if not pid:
+            return None
+        code = os.waitstatus_to_exitcode(status)
         return f"was ended by signal {-code}" if code < 0 else f"ended with status {code}"
+
+    def _state(self) -> str:
+        try:
+            return (
+                Path(f"/proc/{self.pid}/stat").read_bytes().rpartition(b")")[2].split()[0].decode()
+            )
+        except (OSError, IndexError):
+            return ""
 
     def _count_client(self, is_served: bool, change: int) -> None:
         if is_served:
@@ -95,12 +127,13 @@ class Child:
             self.refused += change
 
     def _admit(self, number: int) -> None:
-        self._memory += self._claims.pop(number).amount
+        self._held[self._claims.pop(number).amount] += 1
         self.link.send(Say.ANSWER, number, True)
 
     def _try_change(self, held: int, amount: int) -> bool:
         if is_granted := self._ledger.try_change(held, amount):
-            self._memory += amount - held
+            self._held += Counter([amount] if amount else [])
+            self._held -= Counter([held])
         return is_granted
 
 

@@ -1,6 +1,7 @@
 """What the supervisor and a worker say to each other, over a pair of sockets."""
 
 import pickle
+import select
 import socket
 import struct
 from collections import deque
@@ -43,6 +44,12 @@ class Link:
     @property
     def has_unsent(self) -> bool:
         return bool(self._unsent)
+
+    @property
+    def has_unread(self) -> bool:
+        poll = select.poll()
+        poll.register(self.socket, select.POLLIN)
+        return bool(poll.poll(0))
 
     def send(self, *message: object, client: socket.socket | None = None) -> None:
         """The `client` is closed here once it has gone."""

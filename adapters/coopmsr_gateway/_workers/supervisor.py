@@ -21,6 +21,7 @@ _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 10.0
 _CLOSING_SECONDS = 10.0  # After the grace. A worker that takes longer is killed.
 _PAUSE_SECONDS = 0.1  # When the system is short of something.
+_LOOK_SECONDS = 1.0  # Between looks for a worker whose end has not closed its link.
 
 Work = Callable[[SupervisorLink, bool], None]
 """Serves until a signal. It is told whether it is the first, which tries the config for all."""
@@ -37,6 +38,8 @@ class Supervisor:
         self._metrics = metrics
         self._children: list[Child] = []
         """In the order in which they last got a client."""
+        self._buried: list[Child] = []
+        self._next_look = 0.0
         self._delays = dict.fromkeys(self._places, 0.0)
         self._starts_due: dict[int, float] = {}
         self._is_serving = self._is_stopping = False
@@ -85,17 +88,27 @@ class Supervisor:
             poll.register(source, select.POLLIN)
         if any(child.link.has_unsent for child in self._children):
             timeout = _PAUSE_SECONDS
-        events = dict(poll.poll(None if timeout is None else timeout * 1000))
+        timeout = _LOOK_SECONDS if timeout is None else min(timeout, _LOOK_SECONDS)
+        events = dict(poll.poll(timeout * 1000))
         if self._signals[0].fileno() in events:
             self._is_stopping |= not set(self._signals[0].recv(4096)).isdisjoint(STOP_SIGNALS)
         for child in list(self._children):
             child.link.flush()
             if child.link.socket.fileno() in events:
                 self._hear(child)
+        if time.monotonic() >= self._next_look:
+            self._look_for_the_dead()
         for port in ports:
             if port.fileno() in events:
                 self._accept(port)
         self._metrics.count_cpu()
+
+    def _look_for_the_dead(self) -> None:
+        self._next_look = time.monotonic() + _LOOK_SECONDS
+        self._buried = [child for child in self._buried if not child.reap()]
+        for child in [child for child in self._children if child.has_ended]:
+            if not child.link.has_unread:  # It may have said why.
+                self._replace(child)
 
     def _hear(self, child: Child) -> None:
         try:
@@ -118,7 +131,8 @@ class Supervisor:
         refused = sum(child.refused for child in self._children)
         if (welcome := decide_welcome(served, refused, self._metrics)) is Welcome.CLOSE:
             return client.close()
-        child = min(ready, key=lambda child: child.served + child.refused)
+        ready.sort(key=lambda child: child.served + child.refused)
+        child = next((child for child in ready if child.is_running), ready[0])
         child.give(client, is_served=welcome is Welcome.SERVE)
         self._children.remove(child)
         self._children.append(child)
@@ -126,6 +140,8 @@ class Supervisor:
     def _replace(self, child: Child) -> None:
         self._children.remove(child)
         fate = child.bury()
+        if child.has_ended:  # Still, so it could not be reaped.
+            self._buried.append(child)
         self._metrics.vacate(child.place)
         if self._is_stopping:
             return
