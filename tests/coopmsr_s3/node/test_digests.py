@@ -43,7 +43,7 @@ def test_a_server_that_verifies_a_crc_gets_one(site, _):
 
 
 @pytest.mark.s3
-def test_a_server_that_ignores_a_crc_gets_md5_and_no_other_request(site):
+def test_a_server_that_ignores_a_crc_gets_md5_and_keeps_no_wrong_crc(site):
     def ignore_it(exchange):
         """As SeaweedFS does. To repeat the header shows nothing."""
         crc = {CRC: exchange.headers[CRC]}
@@ -51,7 +51,7 @@ def test_a_server_that_ignores_a_crc_gets_md5_and_no_other_request(site):
         exchange.answer(status, headers | crc, body)
 
     site.proxy.fail(ignore_it, when=lambda request: CRC in request.headers)
-    assert digests_of_a_put(site) == ["md5", "md5+crc"]
+    assert digests_of_a_put(site) == ["md5", "md5+crc", "md5"]
     assert digests_of_a_put(site) == ["md5", "md5"]
 
 

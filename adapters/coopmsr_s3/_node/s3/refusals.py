@@ -13,6 +13,7 @@ _PASSING_CODES = {
     "ExpiredToken",
     "IncompleteBody",
     "BadDigest",
+    "InvalidDigest",  # Garage's word for it.
     "OperationAborted",
 }
 _BUSY_CODES = {"SlowDown", "SlowDownRead", "SlowDownWrite", "RequestLimitExceeded"}

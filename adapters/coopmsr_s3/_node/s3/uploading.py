@@ -1,9 +1,9 @@
 """Uploads under the cheapest digest that the server is shown to verify.
 
 Every server verifies Content-MD5, but for shards that is the largest cost of a put. Many ignore a
-CRC. So after a large body, the next small one goes with its right MD5 and a wrong CRC. A server
-that accepts this has stored just what we wanted it to, and one that refuses gets it again. Neither
-is left with anything to delete, which a bucket with versions or Object Lock might not allow.
+CRC. So after a large body, the next small one goes with its right MD5 and a wrong CRC. Either way
+it is then sent again, since a server that accepts the wrong CRC may serve it to other programs.
+Nothing is left to delete, which a bucket with Object Lock might not allow.
 """
 
 from coopmsr_s3._errors import FullOnRetry, NodeFull
@@ -65,18 +65,18 @@ class Uploader:
         right = crc_headers(content)
         try:
             try:
-                answer = put(crc_headers(content, wrong=True))
+                put(crc_headers(content, wrong=True))
                 self._verifies_crc = False
             except Refusal as refusal:
                 if refusal.code not in _MISMATCH_CODES:
                     raise
                 answer = put(right)  # This shows that only the value was at fault.
                 self._verifies_crc = answer[0].headers.get(CRC) == right[CRC]
+                return answer
         except AttemptFailed as failure:
             if failure.trouble in (Trouble.BUSY, Trouble.SILENT):
                 raise
-            return self._put_again(path, content, watch)  # A probe must not cost a node a write.
-        return answer
+        return self._put_again(path, content, watch)  # A probe must not cost a node a write.
 
     def _put_again(self, path: str, content: bytes | memoryview, watch: Watch) -> Answer:
         try:
