@@ -19,18 +19,21 @@ _VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the 
 _CLOCK_MARGIN = 1.25  # A clock that is being corrected runs up to a twelfth fast or slow.
 
 
-def give_up(roster: Roster, key: str, version: WriteId, unreadable: Collection[str] = ()) -> bool:
+def give_up(
+    roster: Roster, key: str, version: WriteId, seen: float, unreadable: Collection[str] = ()
+) -> bool:
     """Void a write, even if its writer is only asleep. Return whether that was done.
 
     The writer looks for our mark after its commit, and we look for its commit after our mark.
     If we see that it is not acknowledged yet, it cannot miss the mark, and reports failure. One
-    that does not look has committed within its lease, which we wait out.
+    that does not look has committed within its lease. That began before the monotonic time by which
+    the write had been `seen`, and we wait it out.
     """
 
     def may_count(listing: WholeListing) -> bool:
         return _may_count(roster, listing, version, unreadable)
 
-    return _cancel(roster, Name(key, version, Kind.VOID), may_count, _longest_lease(version))
+    return _cancel(roster, Name(key, version, Kind.VOID), may_count, seen + _longest_lease(version))
 
 
 def sweep(roster: Roster, key: str, version: WriteId) -> bool:
@@ -47,13 +50,13 @@ def _longest_lease(version: WriteId) -> float:
 
 
 def _cancel(
-    roster: Roster, final: Name, must_stay: Callable[[WholeListing], bool], delay: float = 0
+    roster: Roster, final: Name, must_stay: Callable[[WholeListing], bool], not_before: float = 0
 ) -> bool:
     """Raises UnavailableError unless every node answers."""
     suspect, started = final._replace(kind=Kind.SUSPECT), time.time()
     if not mark(roster, suspect):
         return False
-    time.sleep(delay)
+    time.sleep(max(0.0, not_before - time.monotonic()))
     if must_stay(WholeListing.of_all(roster, look_up(roster, final.key, BOTH_TREES))):
         return False
     if time.time() - started > _VERDICT_SECONDS or not mark(roster, final):

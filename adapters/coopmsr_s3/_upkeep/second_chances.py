@@ -35,7 +35,7 @@ class SecondChances:
             key, version = found.current.name[:2]
             if self._writes and not self._roster.down:
                 with suppress(UnavailableError):
-                    give_up(self._roster, key, version, [version])
+                    give_up(self._roster, key, version, time.monotonic(), [version])
             self.unreadable.add(version)
             self._passed_over.append(key)
             return True

@@ -2,8 +2,9 @@
 
 import math
 import threading
+import time
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.listings import MARKS, ListedName, WholeListing, scan
@@ -120,13 +121,13 @@ class GarbageCollector:
         self, key: str, plan: Plan, tried: set[ListedName | Name]
     ) -> tuple[list[ListedName], list[Name]]:
         """Return what was deleted, and the marks that a quorum now has. Nothing is tried twice."""
-        roster, marks = self._roster, []
+        roster, marks, seen = self._roster, [], time.monotonic()
         doomed = [entry for entry in plan.delete if entry not in tried]
         due = [name for name in dict.fromkeys(plan.marks) if name not in tried]
         tried.update(doomed, due)
         deleted = self.deleter.delete(doomed)
         for name in due:
-            cancel = sweep if name.kind is Kind.SWEPT else give_up
+            cancel = sweep if name.kind is Kind.SWEPT else partial(give_up, seen=seen)
             if self._dry_run or (
                 mark(roster, name) if name in plan.spread else cancel(roster, key, name.id)
             ):

@@ -3,11 +3,12 @@
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 from coopmsr_s3 import StoreError, UnavailableError
-from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog import commits, voiding
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -77,6 +78,21 @@ def test_an_upload_in_flight_is_kept(site):
     assert (report.deleted, report.kept) == (0, 14)
     assert not upload.result().degraded
     assert site.get("file") == NEW
+
+
+def test_one_lease_is_waited_out_for_all_the_failed_writes_of_a_key(site, replaced, monkeypatch):
+    for node in range(site.n):
+        for name in site.names(node, "manifests/"):
+            site.delete(node, name)
+    slept = []
+    clock = SimpleNamespace(
+        time=time.time, monotonic=lambda: time.monotonic() + sum(slept), sleep=slept.append
+    )
+    monkeypatch.setattr(commits, "LEASE_SECONDS", 1000)
+    monkeypatch.setattr(voiding, "time", clock)
+    site.store.gc(**AT_ONCE)
+    assert len(slept) == 2 and 1000 < sum(slept) <= 1250
+    assert not site.names(0, "shards/")
 
 
 def test_an_upload_whose_source_is_silent_shows_that_it_lives(new_site, monkeypatch):
