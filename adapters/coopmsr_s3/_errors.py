@@ -72,6 +72,10 @@ class TooSlow(NodeFailure):
     """It crawls, while enough others are fast."""
 
 
+class Lagging(TooSlow):
+    """A reader has stopped waiting for it, and may yet turn to it if no other will do."""
+
+
 class Unreadable(NodeFailure):
     """It serves other objects and keeps failing on this one. That is worth a rebuild, but is no
     proof of loss.

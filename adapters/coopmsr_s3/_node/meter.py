@@ -36,10 +36,8 @@ class Pace:
 
     def __init__(self) -> None:
         self._bytes = self._seconds = 0.0
-        self.last_progress = 0.0
 
     def add(self, amount: int, seconds: float) -> None:
-        self.last_progress = time.monotonic()
         keep = 0.5 if self._seconds > _MEMORY_SECONDS else 1
         self._bytes = keep * self._bytes + amount
         self._seconds = keep * self._seconds + seconds

@@ -31,7 +31,7 @@ from coopmsr_s3._node.listing import Lister
 from coopmsr_s3._node.meter import Meter, Pace
 from coopmsr_s3._node.opening import open_buckets
 from coopmsr_s3._node.retry import Retrier
-from coopmsr_s3._node.threads import Pool
+from coopmsr_s3._node.threads import Pool, note_progress
 
 R = TypeVar("R")
 Range = tuple[int, int]
@@ -136,11 +136,6 @@ class Node:
     def answers_at_once(self) -> bool:
         """Whether a short read is worth trying in a hurry."""
         return self._bucket.is_at_hand and self._peers.hurry.suits(self.index)
-
-    @property
-    def last_progress(self) -> float:
-        """When any of its requests last moved a byte."""
-        return self._pace.last_progress
 
     @property
     def clock(self) -> float | None:
@@ -336,6 +331,7 @@ class Node:
         def watch(amount: int, seconds: float) -> None:
             nonlocal moved, spent
             self._pace.add(amount, seconds)
+            note_progress()
             if meter:
                 meter.note_arrival(amount)
             # One long pause, perhaps of our own, is a matter for the timeout.

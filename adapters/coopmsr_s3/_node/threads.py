@@ -2,6 +2,7 @@
 
 import errno
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -12,6 +13,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_this_thread = threading.local()
 
 
 def start_thread(function: Callable[[], object]) -> threading.Thread:
@@ -28,6 +31,8 @@ class Pool:
     """Like ThreadPoolExecutor, whose threads would keep the process waiting on a hung node."""
 
     def __init__(self, size: int) -> None:
+        self.last_progress = 0.0
+        """When any of its threads last called `note_progress`."""
         self._size = size
         self._started = 0
         self._unfinished = 0
@@ -59,6 +64,7 @@ class Pool:
                 self._queue.put(None)
 
     def _work(self) -> None:
+        _this_thread.pool = self
         while item := self._queue.get():
             self._run(*item)
             del item  # An idle thread must not keep a shard in memory.
@@ -76,6 +82,11 @@ class Pool:
             future.set_exception(error)
         finally:
             del future, function  # The traceback holds this frame, which would close a cycle.
+
+
+def note_progress() -> None:
+    if pool := getattr(_this_thread, "pool", None):
+        pool.last_progress = time.monotonic()
 
 
 def map_ahead(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:

@@ -1,7 +1,8 @@
 """Rebuilds a few bytes of a lost shard, in the blocks or the columns that a checksum covers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 
 from coopmsr import RangePlan
 from coopmsr_s3._errors import Damaged, NodeFailure
@@ -12,6 +13,8 @@ from coopmsr_s3._node.node import Node, Range
 from coopmsr_s3._stripes.ranges import fetch_ranges
 
 _REQUEST_COST = 64 << 10  # In bytes. A few requests for blocks beat hundreds for narrow columns.
+
+Errors = dict[int, Damaged | NodeFailure]
 
 
 class Band:
@@ -31,16 +34,18 @@ class Band:
         *,
         most_held: int | None = None,
     ) -> None:
-        self._stripe = stripe
-        while True:
-            ways = [way(stripe, node, start, end, unavailable) for way in (_Columns, _Blocks)]
-            if fitting := [way for way in ways if most_held is None or way.held <= most_held]:
-                self._way = min(fitting, key=lambda way: way.cost * way.parts)
-                return
-            if (sooner := _sooner_end(stripe, start, end)) is None:
-                self._way = min(ways, key=lambda way: way.held)
-                return
-            end = sooner
+        self._stripe, self._spare = stripe, stripe.code.m - 1 - len(unavailable)
+        way = _way_within(most_held, stripe, node, start, end, unavailable)
+        self._way: _Way | _Sweep = way
+        length = way.wanted.stop - way.wanted.start
+        if most_held and length < end - start:
+            sweep = _Sweep(stripe, node, start, end, unavailable, most_held)
+            if sweep.held <= most_held and sweep.cost / (end - start) < way.cost / length:
+                self._way = sweep
+
+    @property
+    def helpers(self) -> set[int]:
+        return set(self._way.plan.reads)
 
     @property
     def cost(self) -> int:
@@ -52,16 +57,38 @@ class Band:
         """The most bytes that `rebuild` allocates."""
         return self._way.held
 
-    def rebuild(
-        self, nodes: Sequence[Node]
-    ) -> tuple[memoryview | None, dict[int, Damaged | NodeFailure]]:
+    def rebuild(self, nodes: Sequence[Node], patience: float) -> tuple[memoryview | None, Errors]:
         """Return the verified bytes, and the helpers' errors. With neither, a helper lied."""
-        way = self._way
-        data, errors = fetch_ranges(nodes, self._stripe, way.reads(), 0, Meter())
-        if errors:
-            return None, errors
-        rebuilt = way.plan.rebuild(data, out=allocate(way.size))
-        return rebuilt[way.wanted] if way.is_right(rebuilt) else None, {}
+        errors: Errors = {}
+
+        def compute(way: _Way) -> memoryview | None:
+            data, failed = fetch_ranges(
+                nodes, self._stripe, way.reads(), 0, Meter(), spare=self._spare, patience=patience
+            )
+            if failed:
+                errors.update(failed)
+                return None
+            rebuilt = way.plan.rebuild(data, out=allocate(way.size))
+            return rebuilt if way.is_right(rebuilt) else None
+
+        return self._way.extract(compute), errors
+
+
+def _way_within(
+    most_held: int | None,
+    stripe: Stripe,
+    node: int,
+    start: int,
+    end: int,
+    unavailable: Collection[int],
+) -> "_Way":
+    while True:
+        ways = [way(stripe, node, start, end, unavailable) for way in (_Columns, _Blocks)]
+        if fitting := [way for way in ways if most_held is None or way.held <= most_held]:
+            return min(fitting, key=lambda way: way.cost * way.parts)
+        if (sooner := _sooner_end(stripe, start, end)) is None:
+            return min(ways, key=lambda way: way.held)
+        end = sooner
 
 
 def _sooner_end(stripe: Stripe, start: int, end: int) -> int | None:
@@ -96,11 +123,19 @@ class _Way(ABC):
     def held(self) -> int:
         return self.plan.bytes_read + self.plan.scratch_size + self.size
 
+    def extract(self, compute: "_Compute") -> memoryview | None:
+        rebuilt = compute(self)
+        return rebuilt[self.wanted] if rebuilt else None
+
     @abstractmethod
     def reads(self) -> Mapping[int, Sequence[Range]]: ...
 
     @abstractmethod
     def is_right(self, rebuilt: memoryview) -> bool: ...
+
+
+_Compute = Callable[[_Way], memoryview | None]
+"""Gives all that a way rebuilds, if that proves right."""
 
 
 class _Blocks(_Way):
@@ -165,3 +200,42 @@ class _Columns(_Way):
             for offset, length in ranges
             for row in range(offset // self._across, (offset + length) // self._across)
         ]
+
+
+class _Sweep:
+    """All the columns, a few at a time, of which it keeps what lies in the range. With several
+    shards lost, one symbol may take as much to rebuild as all of them.
+    """
+
+    def __init__(
+        self,
+        stripe: Stripe,
+        node: int,
+        start: int,
+        end: int,
+        unavailable: Collection[int],
+        most_held: int,
+    ) -> None:
+        grid = stripe.grid
+        self._start, self._end, self._symbol = start, end, grid.symbol_size
+        self._columns = partial(_Columns, stripe, node, unavailable=unavailable)
+        widths = (most_held - (end - start)) // self._columns(0, 1).held
+        self._across = min(max(widths, 1) * grid.width, self._symbol)
+        first = self._columns(0, self._across)
+        self.plan, self.held = first.plan, first.held + end - start
+        self.cost = first.cost * -(-self._symbol // self._across)
+
+    def extract(self, compute: _Compute) -> memoryview | None:
+        start, end, symbol = self._start, self._end, self._symbol
+        kept = allocate(end - start)
+        for left in range(0, symbol, self._across):
+            across = min(self._across, symbol - left)
+            if not (rebuilt := compute(self._columns(left, left + across))):
+                return None
+            for row in range(start // symbol, -(-end // symbol)):
+                at = row * symbol + left
+                if (first := max(start, at)) < (last := min(end, at + across)):
+                    piece = slice(row * across + first - at, row * across + last - at)
+                    kept[first - start : last - start] = rebuilt[piece]
+            del rebuilt  # Before the next are fetched.
+        return kept

@@ -25,6 +25,8 @@ class Passage:
         self.meters: deque[Meter] = deque(maxlen=2 * stripe.code.n)
         """Of its latest requests, which show how fast a node can be."""
         self.may_use_bands = bool(stripe.table)
+        self.suspects: set[int] = set()
+        """The helpers of a band that came out wrong, until their whole shards are verified."""
         self.wants_whole_shards = False
         self.was_refused_memory = False
 

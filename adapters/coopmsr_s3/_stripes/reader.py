@@ -73,7 +73,9 @@ class StripeReader:
         if self._troubled:
             if not self.may_read_whole:
                 return None
-            if len(supply.whole()) >= self._stripe.code.k:
+            is_checking = self.passage.suspects & supply.coming_whole() - lagging
+            if len(supply.whole()) >= self._stripe.code.k and not is_checking:
+                self.passage.suspects.clear()
                 supply.compute(list(self._troubled))
                 return _NOTHING
             if band := self.cheaper_band():
@@ -87,10 +89,11 @@ class StripeReader:
         """Like `read`, given the band for the first troubled shard."""
         if next(iter(self._wanted)) not in self._troubled:
             return self._wait()
-        piece, errors = band.rebuild(self._roster.nodes)
+        piece, errors = band.rebuild(self._roster.nodes, PATIENCE)
         for index, error in errors.items():
             self._supply.note_error(index, error)
-        self.passage.may_use_bands = bool(piece or errors)
+        if not (piece or errors):
+            self.passage.may_use_bands, self.passage.suspects = False, band.helpers
         return self._passing(piece) if piece else _NOTHING
 
     def cheaper_band(self) -> Band | None:
@@ -145,6 +148,9 @@ class StripeReader:
     def _ask_for_spares(self, lagging: set[int]) -> None:
         """Ask for whole shards, until the troubled ones or any k are to be expected."""
         supply, avoided, troubled = self._supply, self._avoided, self._troubled
+        for node in self.passage.suspects.intersection(supply.untried()):
+            self._has_asked_for_spares = True
+            supply.ask(node)
         expected = supply.whole().keys() | (supply.coming_whole() - lagging)
         for node in sorted(supply.untried(), key=lambda i: (i in avoided, i not in troubled, i)):
             if len(expected) >= self._stripe.code.k or expected >= troubled:

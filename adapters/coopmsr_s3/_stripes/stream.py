@@ -28,7 +28,8 @@ class ShardStream:
         self._first = first
         self._verified = 0
         self._notify = notify
-        self.result = node.pool_for(end - first).submit(self._run)
+        self._pool = node.pool_for(end - first)
+        self.result = self._pool.submit(self._run)
         self.result.add_done_callback(lambda _: notify())
 
     def verified(self, start: int, end: int) -> memoryview:
@@ -36,12 +37,12 @@ class ShardStream:
         return self.buffer[: self._verified][start - self._first : end - self._first]
 
     def behind(self, rate: float) -> float:
-        """Seconds since it stalled, or by which it trails this rate. Waiting for its turn at a
-        node that is at work is no fault: going round that would only add to the load.
+        """Seconds since it stalled, or by which it trails this rate. Waiting for its turn behind
+        requests that advance is no fault: going round that would only add to the load.
         """
         meter = self.meter
         if not meter.requests:
-            return time.monotonic() - max(meter.started, self.node.last_progress)
+            return time.monotonic() - max(meter.started, self._pool.last_progress)
         return time.monotonic() - min(meter.last_progress, meter.started + meter.arrived / rate)
 
     def _run(self) -> int | Exception:

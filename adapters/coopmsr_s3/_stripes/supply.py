@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._errors import Damaged, NodeFailure
+from coopmsr_s3._errors import Damaged, Lagging, NodeFailure
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._stripes.passage import Passage
 from coopmsr_s3._stripes.shards import (
@@ -147,7 +147,9 @@ class ShardSupply:
 
     def note_error(self, index: int, error: Damaged | NodeFailure) -> None:
         shard = self._shards[index]
-        if isinstance(error, NodeFailure):
+        if isinstance(error, Lagging):
+            self._roster.note_late([index], 0)
+        elif isinstance(error, NodeFailure):
             shard.node_state, shard.node_failure = NodeState.FAILED, str(error)
         elif str(error) != BAD_CHECKSUM:  # Blocks that fail it may be another node's shard.
             shard.mark_tried()

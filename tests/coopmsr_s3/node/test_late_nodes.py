@@ -6,6 +6,7 @@ from io import BytesIO
 
 import pytest
 
+from coopmsr_s3._catalog.members import roll_call
 from coopmsr_s3._node import lateness
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -64,3 +65,44 @@ def test_a_small_get_does_not_wait_for_large_uploads(new_site):
         finally:
             gate.open()
         assert not upload.result().degraded
+
+
+@pytest.mark.slow_nodes
+def test_a_listing_does_without_a_late_node_whose_label_has_just_come(site, monkeypatch):
+    monkeypatch.setattr(roll_call, "_LABEL_SECONDS", 600)
+    site.put("a", DATA, store := site.open(serving=True))
+    site.put("b", DATA, store)
+    store._nodes[0].lateness.note(0)
+    site.proxy.fail(gate := faults.Gate(), [0])
+    with ThreadPoolExecutor() as threads:
+        try:
+            assert len(threads.submit(lambda: list(store.ls())).result(10)) == 2
+        finally:
+            gate.open()
+
+
+@pytest.mark.slow_nodes
+def test_a_rebuilt_range_does_without_a_late_helper_unless_it_must(new_site, monkeypatch):
+    monkeypatch.setattr(lateness, "_FIRST_SECONDS", 600)
+    site, data = new_site(k=2, m=2, construction="rs", stripe_size="4MiB"), content(4 << 20)
+    site.put("a", data)
+    site.delete(0, name := site.shard("a"))
+    site.proxy.fail(gate := faults.Gate(), [1], lambda request: request.is_shard)
+    with ThreadPoolExecutor() as threads:
+        try:
+            assert threads.submit(site.get, "a", length=9).result(10) == data[:9]
+            site.proxy.requests.clear()
+            assert site.get("a", length=9) == data[:9]
+            assert not any(request.is_shard for request in requests_to(site, 1))
+            site.delete(2, name)
+            get = threads.submit(site.get, "a", length=9)
+            site.proxy.wait_for(lambda: any(r.is_shard for r in requests_to(site, 1)))
+        finally:
+            gate.open()
+    assert get.result() == data[:9]
+
+
+def test_small_requests_do_not_vouch_for_large_ones(site):
+    site.put("a", DATA)
+    node = site.store._nodes[0]
+    assert node.pool_for(0).last_progress > node.pool.last_progress

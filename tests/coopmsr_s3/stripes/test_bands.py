@@ -9,6 +9,7 @@ from coopmsr import Code
 from coopmsr_s3._format.manifests import Manifest, Stripe
 from coopmsr_s3._node import buffers
 from coopmsr_s3._node.node import Node
+from coopmsr_s3._stripes import bands
 from coopmsr_s3._stripes.bands import Band
 from tests.coopmsr_s3.site import content
 
@@ -49,7 +50,7 @@ def test_pieces_are_right_and_hold_what_they_say(new_site, construction, monkeyp
         band = Band(stripe, node, start, end, away, most_held=rng.choice([None, 0, 3 * MIB]))
         tracemalloc.start()
         try:
-            piece, errors = band.rebuild(site.store._nodes)
+            piece, errors = band.rebuild(site.store._nodes, 120)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -75,17 +76,42 @@ def test_a_short_read_takes_a_row_and_no_helper_can_make_it_wrong(new_site, requ
     site, stripe, shards = stored(new_site, 8 * 27 * 128 * KIB, k=4, m=3)
     start, name = 4 * 256 * KIB + 5000, site.shard("file")
     band = Band(stripe, 1, start, start + 4 * KIB, ())
-    assert band.rebuild(site.store._nodes) == (shards[1][start : start + 4 * KIB], {})
+    assert band.rebuild(site.store._nodes, 120) == (shards[1][start : start + 4 * KIB], {})
     assert 4 <= len(requests) <= 9  # The repair plan has 54 symbols.
 
     for helper, ((offset, _),) in list(requests):
         site.flip(helper, name, offset + 5001)
-        assert band.rebuild(site.store._nodes) == (None, {})
+        assert band.rebuild(site.store._nodes, 120) == (None, {})
         site.write(helper, name, shards[helper])
     site.flip(helper, name, offset + 5001)
     site.empty(1)
     assert site.get("file", offset=stripe.shard_size + start, length=9) == shards[1][start:][:9]
 
     site.delete(helper, name)
-    piece, errors = band.rebuild(site.store._nodes)
+    piece, errors = band.rebuild(site.store._nodes, 120)
     assert (piece, list(errors)) == (None, [helper])
+
+
+def test_several_losses_in_little_memory_cost_a_bounded_amount():
+    stripe = Stripe(None, Code(8, 4), 256 * MIB, ())
+    for away in ((4, 8), (8, 11), (1, 5, 9), (4, 8, 11)):
+        band = Band(stripe, 0, 0, 8 * MIB, away, most_held=24 * MIB)
+        length = 8 * MIB if isinstance(band._way, bands._Sweep) else band._way.wanted.stop
+        assert band.held <= 24 * MIB and band.cost <= 180 * length
+
+
+def test_a_sweep_gives_right_bytes_or_none(new_site):
+    site, stripe, shards = stored(new_site, 3 * 9 * 100 * KIB + 77, k=3, m=3)
+    rng, name = random.Random(0), site.shard("file")
+
+    def sweep(start, end, most_held):
+        band = Band(stripe, 1, start, end, (0, 3))
+        band._way = bands._Sweep(stripe, 1, start, end, (0, 3), most_held)
+        return band.rebuild(site.store._nodes, 120)
+
+    for most_held in (0, 3 * MIB, 99 * MIB):
+        for _ in range(3):
+            start, end = sorted(rng.sample(range(stripe.shard_size + 1), 2))
+            assert sweep(start, end, most_held) == (shards[1][start:end], {})
+    site.flip(5, name, stripe.shard_size - 1)
+    assert sweep(0, stripe.shard_size, 0) == (None, {})

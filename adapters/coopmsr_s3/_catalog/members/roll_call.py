@@ -29,7 +29,12 @@ def call_roll(roster: Roster, enough: int | None = None, *, mending: bool = Fals
             raise
 
     fresh = time.monotonic() - _LABEL_SECONDS if roster.is_remembering else math.inf
-    known = {n.index: n.label for n in roster.nodes if n.label and n.label_time > fresh}
+    late = roster.nodes.late() if enough else set()  # Asked again, they are left behind.
+    known = {
+        node.index: node.label
+        for node in roster.nodes
+        if node.label and node.label_time > fresh and node.index not in late
+    }
     reads = roster.start_reads(read, (index for index in roster.up if index not in known))
     accept(roster, known | roster.gather(reads, None if enough is None else suffices))
 
