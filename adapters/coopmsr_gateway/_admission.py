@@ -1,7 +1,6 @@
 """Bounds the memory that calls hold."""
 
 import threading
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,6 +12,7 @@ MOST_WAIT = 45.0  # Seconds. Clients give up after 60.
 _THREADS = 128
 _FEWEST_THREADS = 8
 _UNCOUNTED = 2 << 20  # The number of threads bounds what is this small.
+_MODEST = 64 << 20  # Any download can do with this.
 
 
 def threads_of_each(workers: int) -> int:
@@ -32,13 +32,17 @@ class Claim:
 class Ledger:
     """Admits claims in order of arrival. One that needs more than the limit runs alone.
 
+    A modest amount may pass a large claim, while all modest ones together leave room for that. So
+    the large one is not starved, and nobody waits with it for a slow client's end.
+
     It never waits, and is for one thread at a time. Forked processes can read what is `used`.
     """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._used = SharedNumber()
-        self._waiting: deque[Claim] = deque()
+        self._used_modestly = 0
+        self._waiting: list[Claim] = []
 
     @property
     def used(self) -> int:
@@ -54,20 +58,31 @@ class Ledger:
         self._admit()
 
     def try_change(self, held: int, amount: int) -> bool:
-        if amount > held and (self._waiting or not self._fits(held, amount)):
+        if amount > held and not self._may_grow(held, amount, self._waiting):
             return False
-        self._used.value += amount - held
+        self._change(held, amount)
         self._admit()
         return True
 
     def _admit(self) -> None:
-        while self._waiting and self._fits(0, self._waiting[0].amount):
-            claim = self._waiting.popleft()
-            self._used.value += claim.amount
-            claim.on_admitted()
+        earlier: list[Claim] = []
+        for claim in list(self._waiting):
+            if self._may_grow(0, claim.amount, earlier):
+                self._waiting.remove(claim)
+                self._change(0, claim.amount)
+                claim.on_admitted()
+            else:
+                earlier.append(claim)
 
-    def _fits(self, held: int, amount: int) -> bool:
-        return self.used == held or self.used - held + amount <= self._limit
+    def _may_grow(self, held: int, amount: int, earlier: list[Claim]) -> bool:
+        if self.used != held and self.used - held + amount > self._limit:
+            return False
+        room = self._limit - (self._used_modestly - held + amount)
+        return all(amount <= _MODEST < claim.amount <= room for claim in earlier)
+
+    def _change(self, held: int, amount: int) -> None:
+        self._used.value += amount - held
+        self._used_modestly += amount * (amount <= _MODEST) - held * (held <= _MODEST)
 
 
 class Lender(Protocol):

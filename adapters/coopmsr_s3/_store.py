@@ -23,7 +23,7 @@ from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._objects.download.window import most_held
-from coopmsr_s3._objects.sending import stripes_held
+from coopmsr_s3._objects.sending import stripes_held, with_parity
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
 from coopmsr_s3._reports import (
@@ -91,17 +91,21 @@ class Store:
         md5: str | None = None,
         size: int | None = None,
         progress: Progress | None = None,
+        reserve: Callable[[int, bool], bool] | None = None,
     ) -> Receipt:
         """Store a file, or a binary stream to its end. It replaces any object with this key.
 
         `metadata` is taken once the source has ended. `md5`, in hex, is what the source must have.
         So is `size`, with which shards can go out before a slow source has ended.
+
+        `reserve` is as for `get`. A put waits for one stripe's memory, and if its source is quick
+        asks for a second, which it can do without.
         """
         check_key(key)
         check_metadata(metadata)
         roster = self._roster()
         with open_source(source, md5, size) as opened:
-            manifest = writing.put(roster, key, opened, metadata, progress or _ignore)
+            manifest = writing.put(roster, key, opened, metadata, progress or _ignore, reserve)
         return roster.log.receipt(key, manifest.size, manifest.etag)
 
     def get(
@@ -231,11 +235,11 @@ class Store:
         """The most bytes of shards that a put holds. None is for a size that is not known."""
         table = self._nodes.config.code
         most = stripes_held(table) * table.stripe_size
-        return self._with_parity(most if size is None else min(size, most))
+        return with_parity(table, most if size is None else min(size, most))
 
     def memory_to_get(self, info: ObjectInfo, offset: int, length: int) -> int:
         """The most bytes of shards that a get holds, which is when it reads round lost nodes."""
-        return self._with_parity(most_held(info, offset, length))
+        return with_parity(self._nodes.config.code, most_held(info, offset, length))
 
     def status(self, *, progress: Progress | None = None) -> CheckReport:
         """The state of each node, and the number of objects in each state."""
@@ -324,9 +328,6 @@ class Store:
     def _roster(self, log: ProblemLog | None = None) -> Roster:
         log = log or ProblemLog(self._notify)
         return Roster(self._nodes, log, remembering=self._nodes.is_serving)
-
-    def _with_parity(self, size: int) -> int:
-        return size * len(self._nodes) // self._nodes.config.code.k
 
     def _fresh_roster(self) -> Roster:
         return Roster(self._nodes, ProblemLog(self._notify))

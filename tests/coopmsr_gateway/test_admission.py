@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from coopmsr_gateway import _admission
-from coopmsr_gateway._admission import Ledger, LocalLender, MemoryQueue, Reservation
+from coopmsr_gateway._admission import Claim, Ledger, LocalLender, MemoryQueue, Reservation
 from coopmsr_gateway._protocol.errors import S3Error
 
 MIB = 1 << 20
@@ -40,3 +40,18 @@ def test_a_reservation_shrinks_at_any_time_and_grows_only_into_room_that_nobody_
     first.close()
     assert not first.try_change(3 * MIB)
     assert ledger.used == 15 * MIB
+
+
+def test_modest_amounts_pass_a_large_claim_and_do_not_starve_it():
+    def claim(amount):
+        ledger.enqueue(Claim(amount * MIB, lambda: admitted.append(amount)))
+
+    ledger, admitted = Ledger(500 * MIB), []
+    for amount in (300, 390, 100, 60, 40):
+        claim(amount)
+    assert admitted == [300, 60, 40]
+    assert ledger.try_change(40 * MIB, 50 * MIB) and not ledger.try_change(50 * MIB, 51 * MIB)
+    claim(3)
+    assert admitted == [300, 60, 40]
+    ledger.try_change(300 * MIB, 0)
+    assert (admitted[3:], ledger.used) == ([390], 500 * MIB)

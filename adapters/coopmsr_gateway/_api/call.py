@@ -60,11 +60,13 @@ class Call:
         """In place of any earlier amount, since calls that hold and wait can block each other."""
         self.reservation.wait_for(memory)
 
-    def try_reserve(self, memory: int) -> bool:
-        """Like `reserve`, but from any thread and without waiting. Less is always granted, and
-        more only if it fits now and no call waits. Once the call has ended, nothing is.
+    def grant(self, memory: int, wait: bool) -> bool:
+        """The store's `reserve`. Without a wait, less is always granted, and more only if it fits
+        now and delays no other call.
         """
-        return self.reservation.try_change(memory)
+        if wait:
+            self.reserve(memory)
+        return wait or self.reservation.try_change(memory)
 
     def payload(self, headers: Mapping[str, str] | None = None) -> Payload:
         return Payload(headers or self.request.headers, self.signer, self.wire.receive())

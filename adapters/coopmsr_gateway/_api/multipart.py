@@ -32,7 +32,9 @@ def create_multipart_upload(call: Call) -> Reply:
 def upload_part(call: Call) -> Reply:
     upload, number, sums = _upload(call), _part_number(call), dict[str, str]()
     content = sources.from_body(call, sums)
-    part = upload.put_part(number, content.file, metadata=sums, md5=content.md5, size=content.size)
+    part = upload.put_part(
+        number, content.file, metadata=sums, md5=content.md5, size=content.size, reserve=call.grant
+    )
     return Reply(headers={"ETag": quoted(part.etag), **sums})
 
 

@@ -3,7 +3,6 @@
 from email.utils import formatdate
 from typing import BinaryIO, cast
 
-from coopmsr_gateway._admission import slow_down
 from coopmsr_gateway._api.call import Call, Reply, etag_of, quoted, xml_reply
 from coopmsr_gateway._api.sources import explaining_absence, stat
 from coopmsr_gateway._protocol import checksums, metadata
@@ -31,15 +30,6 @@ class _ObjectSender:
         self._reply, offset, self._length = _head_and_span(self._call, info)
         return offset, self._length
 
-    def reserve(self, memory: int, wait: bool) -> bool:
-        if not wait:
-            return self._call.try_reserve(memory)
-        try:
-            self._call.reserve(memory)
-        except S3Error:
-            return False
-        return True
-
     def write(self, piece: memoryview) -> int:
         if self._length > _SHORT:
             return self._call.wire.send(self._reply, piece)
@@ -54,11 +44,7 @@ class _ObjectSender:
 def get_object(call: Call) -> Reply:
     sender = _ObjectSender(call)
     with explaining_absence(call, call.request.bucket):
-        try:
-            file = cast(BinaryIO, sender)
-            call.store.get(call.key, file, select=sender.select, reserve=sender.reserve)
-        except MemoryError:
-            raise slow_down() from None
+        call.store.get(call.key, cast(BinaryIO, sender), select=sender.select, reserve=call.grant)
     return sender.finish()
 
 

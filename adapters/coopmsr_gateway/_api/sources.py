@@ -32,7 +32,6 @@ def from_body(call: Call, metadata: dict[str, str]) -> NewContent:
     if not call.request.headers.keys() & {"content-length", "transfer-encoding"}:
         raise S3Error("MissingContentLength", "The request needs a Content-Length.")
     pieces = payload.verified(MAX_BODY_SIZE, "EntityTooLarge", metadata)
-    call.reserve(call.store.memory_to_put(payload.size))
     return NewContent(cast(BinaryIO, Stream(pieces)), payload.md5, payload.size)
 
 

@@ -19,7 +19,9 @@ def put_object(call: Call) -> Reply:
     key, stored = call.key, metadata.from_headers(call.request.headers)
     content = sources.from_body(call, stored)
     call.catalog.require(call.request.bucket, to_change=True)
-    receipt = call.store.put(content.file, key, metadata=stored, md5=content.md5, size=content.size)
+    receipt = call.store.put(
+        content.file, key, metadata=stored, md5=content.md5, size=content.size, reserve=call.grant
+    )
     return Reply(headers={"ETag": quoted(receipt.etag), **checksums.as_headers(stored)})
 
 

@@ -38,7 +38,7 @@ HEARTBEAT_SECONDS = 60.0
 MARK_SECONDS = 3600
 """The least that gc keeps a mark of its own."""
 LEASE_SECONDS = 1.0
-"""gc waits for longer than this between marking a write and looking for its commit."""
+"""gc waits for longer than this between seeing a write and its last look for the commit."""
 _LONG_WRITE_SECONDS = MARK_SECONDS - 600
 _NOT_LISTED = "does not list what it has just accepted. Check any proxy before it"
 
@@ -136,8 +136,8 @@ class Write:
         self._thread.join()
         if self._commit is _Commit.IN_DOUBT:
             return  # A commit that may be short of a quorum needs its traces.
-        if self._commit is _Commit.ON_NO_NODE and isinstance(error, UnavailableError):
-            take_back_if_full(self._roster, self._key, self.version)
+        if self._commit is _Commit.ON_NO_NODE and isinstance(error, Exception):
+            take_back(self._roster, self._key, self.version, error)
         if self._has_beaten:  # gc gets any that is left.
             self._roster.try_each(lambda node: node.delete(self._heartbeat), self._roster.up)
 
@@ -254,16 +254,17 @@ def write_to_quorum(roster: Roster, name: Name, content: bytes, action: str) -> 
     require_quorum(roster, action)
 
 
-def take_back_if_full(roster: Roster, key: str, id: WriteId) -> None:
-    """Delete the traces of a write that failed for lack of room, and has no commit anywhere. gc
-    could not, with no room for its marks.
+def take_back(roster: Roster, key: str, id: WriteId, cause: Exception) -> None:
+    """Delete the traces of a write that failed, and has no commit anywhere. Or else a client that
+    keeps breaking off would fill the nodes, and then gc has no room for its marks. With too few
+    nodes answering, they are left to gc.
     """
 
     def delete(node: Node) -> None:
         for entry in list_key(node, key, [PARTS if isinstance(id, PartId) else SHARDS], id):
             node.delete(entry.name)
 
-    if roster.full:
+    if roster.full or not isinstance(cause, UnavailableError):
         wait(roster.start_each(delete, {*roster.up, *roster.full}).values())
 
 

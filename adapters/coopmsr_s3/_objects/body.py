@@ -1,6 +1,7 @@
 """Cuts a source into stripes, and writes their shards and indexes."""
 
 import base64
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -11,7 +12,9 @@ from coopmsr_s3._errors import ArgumentError
 from coopmsr_s3._format.ids import PartId, WriteId
 from coopmsr_s3._format.manifests import MAX_SHARDS, Index, Stripe, stripes_per_index
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._objects.sending import StripeBuffer, StripeSender, stripes_held
+from coopmsr_s3._objects.destination import Reserve
+from coopmsr_s3._objects.download.pace import QUICK_RATE
+from coopmsr_s3._objects.sending import StripeBuffer, StripeSender, stripes_held, with_parity
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
 
@@ -21,14 +24,17 @@ _SENT_AHEAD_FROM = 32 << 20
 class BodyWriter:
     """Reads and codes each stripe while the one before it is being sent."""
 
-    def __init__(self, roster: Roster, source: Source, stripe_size: int) -> None:
+    def __init__(
+        self, roster: Roster, source: Source, stripe_size: int, reserve: Reserve | None
+    ) -> None:
         table = roster.config.code
         self._roster, self._source, self._stripe_size = roster, source, stripe_size
         self._check_size(source.size)
-        self._buffers = deque(
-            StripeBuffer(table, stripe_size, source.promised_size)
-            for _ in range(stripes_held(table))
-        )
+        self._reserve = reserve
+        if reserve and not reserve(memory := self._memory_for(1), True):
+            raise MemoryError(f"{memory} bytes were refused for a put")
+        self._began = time.monotonic()
+        self._buffers = deque([StripeBuffer(table, stripe_size, source.promised_size)])
         """The first has the stripe that was filled last."""
         self._sent_ahead_from = min(stripe_size, _SENT_AHEAD_FROM)
         self._is_unread = False
@@ -91,6 +97,8 @@ class BodyWriter:
                 continue
             if not number:  # No stripe before it keeps the nodes busy.
                 self._send_ahead(sender, name, size)
+                if size == self._stripe_size != self._source.promised_size:
+                    self._add_a_buffer()
             buffer.encode(size)
             if in_flight:
                 sender.make_way(in_flight[-1].name)
@@ -102,6 +110,19 @@ class BodyWriter:
         for stripe in in_flight:
             sender.finish(stripe.name)
             yield stripe
+
+    def _add_a_buffer(self) -> None:
+        """Where memory is shared, a slow source would hold it for long, and gain little."""
+        table = self._roster.config.code
+        is_quick = (time.monotonic() - self._began) * QUICK_RATE <= self._stripe_size
+        if stripes_held(table) > 1 and (
+            not self._reserve or (is_quick and self._reserve(self._memory_for(2), False))
+        ):
+            self._buffers.append(StripeBuffer(table, self._stripe_size, self._source.promised_size))
+
+    def _memory_for(self, stripes: int) -> int:
+        most, size = stripes * self._stripe_size, self._source.promised_size
+        return with_parity(self._roster.config.code, most if size is None else min(size, most))
 
     def _write_only_stripe(self, name: Name, size: int) -> Stripe:
         roster, buffer = self._roster, self._buffers[0]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 Reserve = Callable[[int, bool], bool]
-"""Given all the bytes that a get is to hold, and whether to wait for them, tells if it may."""
+"""Given all the bytes that a call is to hold, and whether to wait for them, tells if it may."""
 
 _MOST_LINKS = 40
 _ACL = "system.posix_acl_access"

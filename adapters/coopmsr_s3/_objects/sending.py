@@ -24,6 +24,10 @@ def stripes_held(table: CodeTable) -> int:
     return 2 if table.m <= table.k else 1
 
 
+def with_parity(table: CodeTable, size: int) -> int:
+    return size * (table.k + table.m) // table.k
+
+
 class StripeBuffer:
     """Holds one stripe after another, each with its parity. It takes memory only as it is used."""
 

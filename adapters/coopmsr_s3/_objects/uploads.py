@@ -76,9 +76,10 @@ class Upload:
         metadata: Mapping[str, str] | None = None,
         md5: str | None = None,
         size: int | None = None,
+        reserve: Callable[[int, bool], bool] | None = None,
     ) -> PartInfo:
         """Store part 1 to 10,000, in place of any with that number. `metadata` is the part's own,
-        and is taken once the source has ended. `md5` and `size` are as for `Store.put`.
+        and is taken once the source has ended. The other options are as for `Store.put`.
         """
         if not 1 <= number <= MAX_PARTS:
             raise ArgumentError(f"parts are numbered from 1 to {MAX_PARTS}, not {number}")
@@ -87,11 +88,11 @@ class Upload:
             record = self._read_record(roster, self._list_as_writer(roster, self._id.own))
             label_nodes(roster, upgrade=True)
             stored_as = self._id.new_part(number)
-            body = BodyWriter(roster, opened, record.stripe_size)
+            body = BodyWriter(roster, opened, record.stripe_size, reserve)
             try:
                 fields = body.write(self.key, stored_as, body.fill(lambda _: None))
-            except UnavailableError:
-                commits.take_back_if_full(roster, self.key, stored_as)
+            except Exception as error:
+                commits.take_back(roster, self.key, stored_as, error)
                 raise
             # Ranked only now, so that of two at once the one that ends last counts.
             earlier = self._list_as_writer(roster, self._id.part_prefix(number)).entries

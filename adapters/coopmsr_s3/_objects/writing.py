@@ -14,6 +14,7 @@ from coopmsr_s3._format.documents import check_metadata
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import SHARDS
 from coopmsr_s3._objects.body import BodyWriter
+from coopmsr_s3._objects.destination import Reserve
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.source import Source
 from coopmsr_s3._reports import Progress
@@ -22,13 +23,18 @@ _CHEAP_TO_REPEAT = 8 << 20
 
 
 def put(
-    roster: Roster, key: str, source: Source, metadata: Mapping[str, str] | None, progress: Progress
+    roster: Roster,
+    key: str,
+    source: Source,
+    metadata: Mapping[str, str] | None,
+    progress: Progress,
+    reserve: Reserve | None = None,
 ) -> Manifest:
     """A small object's shards go up while the key is listed, under the time as their version. If
     that proves too low, they go again above the rest, before anything is committed.
     """
     stripe_size = roster.config.code.stripe_size
-    body = BodyWriter(roster, source, stripe_size)
+    body = BodyWriter(roster, source, stripe_size, reserve)
     with commits.writing(roster, "put"):
         label_nodes(roster, upgrade=True)
         sizes = body.fill(progress)

@@ -51,7 +51,7 @@ class Client:
         """`rate` may depend on the bytes written."""
         self._rate = rate if callable(rate) else lambda _: rate
         self._limit, self._may_grow = limit, may_grow
-        self.reserved, self.history, self.written = 0, [], bytearray()
+        self.reserved, self.waits, self.history, self.written = 0, [], [], bytearray()
         self.fetched.clear()
         receipt = store.get("file", self, offset=offset, length=length, reserve=self._reserve)
         assert self.written == DATA[offset : offset + length]
@@ -69,6 +69,7 @@ class Client:
         if wait:
             self._settle_within(0)
             self.reserved = 0
+            self.waits.append(size)
         if is_granted := size <= (self._limit if wait or self._may_grow else self.reserved):
             self.reserved = size
         return is_granted
@@ -141,17 +142,19 @@ def test_only_a_quick_client_keeps_whole_shards(site, client, lost):
 
 
 def test_a_client_that_recovers_gets_whole_shards_again(site, client, monkeypatch):
-    monkeypatch.setattr("coopmsr_s3._objects.download.pace._QUICK_RATE", MIB)
+    monkeypatch.setattr("coopmsr_s3._objects.download.pace.QUICK_RATE", MIB)
     lose(site, 0)
     client.get(site.store, lambda written: SLOW if written < MIB else QUICK)
     assert client.history[3] <= WINDOW + BAND < client.history[-1]
 
 
-def test_a_get_that_is_refused_memory_waits_or_does_with_less(site, client):
+def test_a_get_that_is_refused_memory_does_with_less_before_it_waits(site, client):
+    offset = STRIPE - 3 * SLICE
+    client.get(site.store, QUICK, may_grow=False, offset=offset, length=3 * SLICE + WINDOW)
+    assert len(set(client.history)) == len(client.waits) == 1
     lose(site, 1, 3)
     client.get(site.store, QUICK, may_grow=False)
-    assert max(client.history) >= WHOLE
-    client.get(site.store, QUICK, may_grow=False, limit=WINDOW + BAND)
+    assert max(client.history) <= WINDOW + BAND
     with pytest.raises(MemoryError):
         client.get(site.store, QUICK, limit=SLICE - 1)
 
@@ -182,6 +185,16 @@ def test_a_slow_client_is_served_past_liars_and_exchanged_shards(site, client):
         site.write(node, name, held[node - 1])
     client.get(site.store, SLOW)
     assert max(client.history) <= WINDOW + BAND
+
+
+@pytest.mark.parametrize("site", ["compact"], indirect=True)
+def test_a_liar_that_whole_shards_do_without_is_found_once(site, client):
+    lose(site, 0)
+    name = site.shard("file", stripe=0, node=1)
+    site.write(6, name, bytes(len(site.read(6, name))))
+    receipt = client.get(site.store, SLOW, offset=SHARD // 8, length=SHARD, may_grow=False)
+    assert (6,) in [problem.nodes for problem in receipt.problems]
+    assert sum(size > WINDOW + BAND for size in client.waits) == 1
 
 
 @pytest.mark.parametrize("seed", range(2))

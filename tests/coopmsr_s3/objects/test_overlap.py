@@ -4,13 +4,15 @@ import gzip
 import hashlib
 import threading
 import time
+from functools import partial
 from io import BytesIO
 
 import pytest
 
 from coopmsr_s3 import ArgumentError
-from coopmsr_s3._format.names import SHARDS
 from coopmsr_s3._node.folder.bucket import FolderBucket
+from coopmsr_s3._objects import body
+from coopmsr_s3._objects.sending import StripeBuffer
 from tests.coopmsr_s3.site import content
 
 STRIPE = 65536
@@ -93,21 +95,44 @@ def test_a_size_must_be_right(site, size):
 
 
 @pytest.mark.parametrize("fails_at", [STRIPE // 2, STRIPE + 4096])
-def test_no_upload_outlasts_a_put_whose_source_fails(site, before_write, fails_at):
+@pytest.mark.parametrize("is_part", [False, True])
+def test_a_put_whose_source_fails_leaves_nothing(site, before_write, fails_at, is_part):
     has_returned, late = threading.Event(), []
 
     def fail(position):
         if position == fails_at:
             raise OSError("unplugged")
 
-    site.store.init()
+    upload = site.store.begin_upload("file")
+    put = partial(upload.put_part, 1) if is_part else partial(site.store.put, key="file")
+    before = [site.names(node) for node in range(site.n)]
     before_write(lambda *_: late.append(has_returned.wait(0.2)))
     with pytest.raises(OSError, match="unplugged"):
-        site.store.put(Watched(DATA, fail), "file", size=len(DATA))
-    stored = site.names(0, SHARDS)
+        put(Watched(DATA, fail), size=len(DATA))
     has_returned.set()
-    assert stored and not any(late)
-    assert site.listing() == []
+    assert late and not any(late)
+    assert [site.names(node) for node in range(site.n)] == before
+
+
+@pytest.mark.parametrize(("rate", "may_grow"), [(0, True), (0, False), (1e18, True)])
+def test_a_put_takes_a_second_stripe_only_if_it_is_quick_and_may(site, monkeypatch, rate, may_grow):
+    def reserve(size, wait):
+        asked.append((size, wait))
+        return wait or may_grow
+
+    def buffer(*arguments):
+        buffers.append(StripeBuffer(*arguments))
+        return buffers[-1]
+
+    asked, buffers, one = [], [], site.store.memory_to_put(STRIPE)
+    monkeypatch.setattr(body, "QUICK_RATE", rate)
+    monkeypatch.setattr(body, "StripeBuffer", buffer)
+    site.store.put(BytesIO(DATA), "file", reserve=reserve)
+    assert site.get("file") == DATA
+    assert asked == [(one, True), (2 * one, False)][: 1 if rate else 2]
+    assert len(buffers) == (2 if may_grow and not rate else 1)
+    with pytest.raises(MemoryError):
+        site.store.put(BytesIO(DATA), "file", reserve=lambda *_: False)
 
 
 def test_a_late_upload_holds_up_only_the_stripe_that_needs_its_buffer(site, before_write):

@@ -1,6 +1,6 @@
 """Tells from where a get spends its time who holds it up: its destination, or the nodes."""
 
-_QUICK_RATE = 8 << 20  # Bytes per second.
+QUICK_RATE = 8 << 20  # Bytes per second.
 _MOST_BEHIND = 1.0  # Seconds.
 _MOST_STARVED = 0.03  # Seconds.
 _PROOF = 16 << 20  # More than the system's buffers take for a client that reads nothing.
@@ -31,7 +31,7 @@ class DownloadPace:
 
     def note_write(self, size: int, seconds: float) -> None:
         self._starved = max(self._starved - seconds, 0)
-        self._behind = min(max(self._behind + seconds - size / _QUICK_RATE, 0), 2 * _MOST_BEHIND)
+        self._behind = min(max(self._behind + seconds - size / QUICK_RATE, 0), 2 * _MOST_BEHIND)
         if self._may_be_slow:
             self.is_slow = self._behind > 0 if self.is_slow else self._behind >= _MOST_BEHIND
         self._taken_quickly = 0 if self.is_slow else self._taken_quickly + size

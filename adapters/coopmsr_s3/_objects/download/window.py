@@ -49,6 +49,8 @@ def _is_large(size: int) -> bool:
 class Window:
     """It waits for memory only while it holds none, since gets that hold and wait can block each
     other. To wait for more, it drops its readers and starts again from the first unwritten byte.
+    It would rather do with less: a wait for much holds up others, and one in mid-stream may break
+    the download.
     """
 
     def __init__(
@@ -142,6 +144,7 @@ class Window:
         goes_round = rest.is_troubled and not is_frugal
         rest.may_read_whole = passage.wants_whole_shards or (goes_round and not rest.cheaper_band())
         is_short = rest.held <= _WINDOW and passage.asked == passage.written
+        is_short &= not passage.was_refused_memory
         is_indivisible |= goes_round or rest.may_read_whole or not passage.stripe.table
         if is_short or is_indivisible:
             return rest if self._is_within_reach(rest) and self._make_room(rest) else None
@@ -164,7 +167,7 @@ class Window:
             self._scout.ask((self._roster.nodes[index] for index in later), passage.stripe)
 
     def _is_frugal(self, passage: Passage) -> bool:
-        return _is_large(passage.whole_size) and (self._pace.is_slow or passage.was_refused_memory)
+        return passage.was_refused_memory or (self._pace.is_slow and _is_large(passage.whole_size))
 
     def _gains_by_all_at_once(self, passage: Passage) -> bool:
         """Slices keep only a node or two at work. They are dear where a shard is lost, or a server
@@ -203,7 +206,8 @@ class Window:
     def _choose_band(self, reader: StripeReader) -> Band | None:
         passage = reader.passage
         if self._is_frugal(passage):
-            band = reader.band_within(_BAND)
+            granted = self._reserved - reader.held
+            band = reader.band_within(granted if _BAND // 2 <= granted < _BAND else _BAND)
         else:
             band = reader.cheaper_band() if reader.last == passage.last else None
         return band if band and band.held < passage.whole_size else None
@@ -231,15 +235,15 @@ class Window:
         return True
 
     def _make_room(self, reader: StripeReader) -> bool:
-        """The first reader waits for it. After one refusal, a stripe is read in less."""
+        """The first reader waits for it, unless its stripe has yet to be tried in less."""
         size, passage = self._held + reader.held, reader.passage
-        if self._readers or size <= self._reserved:
-            return self._try_to_hold(reader.held)
-        if self._reserve(size, True):
-            self._reserved = size
-            return True
-        if passage.was_refused_memory or not _is_large(size):
+        if (is_granted := self._try_to_hold(reader.held)) or self._readers:
+            return is_granted
+        if (self._reserved or _is_large(size)) and not passage.was_refused_memory:
+            passage.was_refused_memory, passage.wants_whole_shards = True, False
+            self._band_size = 0
+            return False
+        if not self._reserve(size, True):
             raise MemoryError(f"{size} bytes were refused for {passage.stripe}")
-        passage.was_refused_memory, passage.wants_whole_shards = True, False
-        self._reserved = self._band_size = 0
-        return False
+        self._reserved = size
+        return True
