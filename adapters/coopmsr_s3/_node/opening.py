@@ -8,9 +8,9 @@ from coopmsr_s3._node.folder.bucket import FolderBucket
 def open_buckets(config: Config) -> list[Bucket]:
     buckets: list[Bucket] = []
     timeout, profiles = config.network.timeout, None
-    for table in config.node:
+    for index, table in enumerate(config.node):
         if isinstance(table, FolderTable):
-            buckets.append(FolderBucket(table.path, timeout))
+            buckets.append(FolderBucket(table.path, timeout, holds_parity=index >= config.code.k))
             continue
         # botocore is slow to load, and a store of folders has no use for it.
         from coopmsr_s3._node.s3.bucket import S3Bucket

@@ -20,6 +20,7 @@ from coopmsr_s3._node.bucket import Span, raise_if_ours
 from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.index.records import Record
 from coopmsr_s3._node.folder.layout import Layout
+from coopmsr_s3._node.folder.uncached import write_uncached
 from coopmsr_s3._node.folder.watchdog import beat
 
 _PIECE = 1 << 20
@@ -41,7 +42,8 @@ class Claim(NamedTuple):
 
 
 class Bodies:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, is_rarely_read: bool = False) -> None:
+        self._is_rarely_read = is_rarely_read
         self._top = layout.bodies
         self._synced_top: tuple[int, int, int] | None = None
 
@@ -60,7 +62,8 @@ class Bodies:
             files.make_folder(folder, synced=False)
         with _created_and_locked(path) as file:
             try:
-                _write(file, content, advance)
+                start = write_uncached(file, content, advance) if self._is_rarely_read else 0
+                _write(file, content[start:], advance)
                 _write(file, memoryview(_trailer(record)), advance)
                 os.fsync(file)
                 files.sync(folder)

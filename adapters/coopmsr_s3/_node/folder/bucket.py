@@ -50,12 +50,12 @@ _CLOSING_SECONDS = 0.5
 class FolderBucket:
     keeps_empty_folders = counts_hidden_names = False
 
-    def __init__(self, folder: str, timeout: float) -> None:
+    def __init__(self, folder: str, timeout: float, *, holds_parity: bool = False) -> None:
         if sys.platform != "linux":
             raise ConfigError("a node can be a folder only on Linux")
         self._layout = Layout(folder)
         self._index = Index(self._layout)
-        self._bodies = Bodies(self._layout)
+        self._bodies = Bodies(self._layout, is_rarely_read=holds_parity)
         self._watchdog = Watchdog(timeout)
         self._committer = Committer(self._commit_together)
 

@@ -1,6 +1,7 @@
 """A store whose nodes are folders."""
 
 import ctypes
+import errno
 import fcntl
 import mmap
 import os
@@ -197,6 +198,25 @@ def cached_pages(path):
         start = ctypes.addressof(ctypes.c_char.from_buffer(mapped))
         assert not ctypes.CDLL(None).mincore(ctypes.c_void_p(start), len(mapped), flags)
         return {page for page, flag in enumerate(flags.raw) if flag & 1}
+
+
+@pytest.mark.parametrize("refused_from", [None, 0, 1])
+def test_parity_is_written_past_the_cache_where_that_works(new_site, monkeypatch, refused_from):
+    def picky(file, data):
+        if fcntl.fcntl(file, fcntl.F_GETFL) & os.O_DIRECT:
+            if len(direct) == refused_from:
+                raise OSError(errno.EINVAL, "Invalid argument")
+            direct.append(len(data))
+        return write(file, data)
+
+    site, direct, write = new_site(k=1, m=1, construction="rs", stripe_size="4MiB"), [], os.write
+    monkeypatch.setattr(os, "write", picky)
+    assert not site.put("file", data := content((3 << 20) + 4097)).degraded
+    site.empty(0)
+    assert site.get("file") == data
+    if not direct and refused_from != 0:
+        pytest.skip("this file system has no direct writes")
+    assert direct == [2 << 20, (1 << 20) + 4096][:refused_from]
 
 
 def test_repair_takes_the_planned_ranges_from_the_disk_and_no_more(tmp_path):
