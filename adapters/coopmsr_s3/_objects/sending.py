@@ -96,8 +96,12 @@ class StripeSender:
     def make_way(self, name: Name) -> None:
         """Wait until the next stripe should start: before the link falls idle, but so late that
         this one ends well ahead of it, and its buffer is refilled in time.
+
+        The first stripe ends before the next starts. If two PUTs create one folder at once,
+        rclone's server can acknowledge both, and then serve one of them empty.
         """
-        while len(running := self._running(name)) > _STILL_RUNNING * len(self._roster.up):
+        share = _STILL_RUNNING if name.stripe else 0
+        while len(running := self._running(name)) > share * len(self._roster.up):
             wait(running, None, FIRST_COMPLETED)
             self._note_outcomes(name)
 

@@ -42,7 +42,7 @@ class _Dice:
         return self.one(A, A, A, A, A, B)
 
     def size(self):
-        return self.one(1, 1, 1, STRIPE, 0)
+        return self.one(1, 1, 1, self.one(STRIPE, 2 * STRIPE), 0)
 
     def sizes(self):
         return self.one((1,), (1,), (1, 1), (STRIPE, 0))

@@ -150,6 +150,20 @@ def test_a_late_upload_holds_up_only_the_stripe_that_needs_its_buffer(site, befo
     assert site.store.check(deep=True).health == "healthy"
 
 
+def test_the_first_stripe_makes_its_folder_alone(site, before_write):
+    slow, second_has_begun, overlapped = site.buckets()[0], threading.Event(), []
+
+    def hold(bucket, path):
+        if path.endswith(".stripe-1"):
+            second_has_begun.set()
+        if bucket is slow and path.endswith(".stripe-0"):
+            overlapped.append(second_has_begun.wait(0.3))
+
+    before_write(hold)
+    site.put("file", DATA)
+    assert overlapped == [False]
+
+
 def test_the_md5_keeps_up_with_buffers_that_are_filled_again(new_site):
     site, data = new_site(stripe_size="3MiB"), content(1_000_003) * 13
     assert site.put("file", data).etag == hashlib.md5(data).hexdigest()
