@@ -1,10 +1,12 @@
 """A store's nodes, with direct access to what they hold."""
 
+import fcntl
 import json
+import os
 import random
 import secrets
 import shutil
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from io import BytesIO
 from pathlib import Path
@@ -16,6 +18,7 @@ from coopmsr_s3 import Store
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import stem
 from coopmsr_s3._node.buffers import read_up_to
+from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.bucket import FolderBucket
 from coopmsr_s3._node.folder.layout import Layout
 
@@ -236,6 +239,18 @@ class FolderSite(Site):
 
     def layout(self, node):
         return Layout(str(self.folder(node)))
+
+    @contextmanager
+    def hanging(self, node, how):
+        layout = self.layout(node)
+        with files.opened(layout.home) as home:
+            if how == "locked":
+                fcntl.flock(home, fcntl.LOCK_EX)
+            else:
+                os.unlink(layout.journal)
+                os.mkfifo(layout.journal)  # SQLite then waits in the kernel.
+            yield
+        os.close(os.open(layout.journal, os.O_RDWR))
 
     def names(self, node, under=""):
         return paths(self._direct[node], under)

@@ -312,18 +312,11 @@ def test_a_disk_that_hangs_holds_up_no_command(site, how):
     config = site.config()
     config["network"]["timeout"] = 2
     store = site.open(config, serving=True)
-    journal = site.layout(0).journal
-    with files.opened(site.layout(0).home) as home:
-        if how == "locked":
-            fcntl.flock(home, fcntl.LOCK_EX)
-        else:
-            os.unlink(journal)
-            os.mkfifo(journal)  # SQLite then waits in the kernel.
+    with site.hanging(0, how):
         assert site.get("file", store) == DATA
         (problem,) = site.put("other", DATA, store).problems
         assert problem.nodes == (0,) and "has a disk that hangs" in problem.message
         store.close()
-    os.close(os.open(journal, os.O_RDWR))
 
 
 def test_a_write_that_was_given_up_never_lands(site, open_folder, monkeypatch):

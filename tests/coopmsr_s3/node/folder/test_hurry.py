@@ -1,7 +1,6 @@
 """Short requests skip the watchdog, and still no disk can hang or fool the store."""
 
 import fcntl
-import os
 import threading
 from io import BytesIO
 
@@ -54,19 +53,12 @@ def test_a_folder_that_was_emptied_is_seen_to_be(site, data):
 @pytest.mark.parametrize("data", [content(5000)], ids=["small"])
 @pytest.mark.parametrize("how", ["locked", "blocked"])
 def test_a_disk_that_hangs_under_an_open_index_holds_up_one_get(site, data, how):
-    journal = site.layout(0).journal
-    with files.opened(site.layout(0).home) as home:
-        if how == "locked":
-            fcntl.flock(home, fcntl.LOCK_EX)
-        else:
-            os.unlink(journal)
-            os.mkfifo(journal)  # SQLite then waits in the kernel.
+    with site.hanging(0, how):
         assert site.get("key") == data
         assert site.store._nodes.late() >= {0}
         threads = threading.active_count()
         assert all(site.get("key") == data for _ in range(30))
         assert threading.active_count() < threads + 30
-    os.close(os.open(journal, os.O_RDWR))
 
 
 def test_readers_go_on_when_their_shared_thread_stalls():
