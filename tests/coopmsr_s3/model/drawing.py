@@ -17,14 +17,14 @@ def scene(weight):
     return lambda method: _scenes.extend([method] * weight) or method
 
 
-def draw(seed):
-    """Return a setting and its steps."""
-    return _Dice(seed).history()
+def draw(seed, large):
+    """Return a setting and its steps. Some of its puts have a little over `large` bytes."""
+    return _Dice(seed, large).history()
 
 
 class _Dice:
-    def __init__(self, seed):
-        self.random = random.Random(seed)
+    def __init__(self, seed, large):
+        self.random, self.large = random.Random(seed), large
         self.k, self.m = self.random.choice(SHAPES)
         self.n = self.k + self.m
 
@@ -42,7 +42,7 @@ class _Dice:
         return self.one(A, A, A, A, A, B)
 
     def size(self):
-        return self.one(1, 1, 1, self.one(STRIPE, 2 * STRIPE), 0)
+        return self.one(1, 1, 1, self.large, 0)
 
     def sizes(self):
         return self.one((1,), (1,), (1, 1), (STRIPE, 0))

@@ -2,11 +2,12 @@
 
 from tests.coopmsr_s3.model.drawing import draw
 from tests.coopmsr_s3.model.history import replay
+from tests.coopmsr_s3.model.stage import STRIPE
 
 
-def explore(histories, seed, new_buckets=None, *, shrink=True):
+def explore(histories, seed, new_buckets=None, *, shrink=True, large=STRIPE):
     for number in range(histories):
-        setting, steps = draw(f"{seed} {number}")
+        setting, steps = draw(f"{seed} {number}", large)
         try:
             replay(setting, steps, new_buckets and new_buckets(sum(setting[:2])))
         except Exception as error:

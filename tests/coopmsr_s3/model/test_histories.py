@@ -6,11 +6,17 @@ import pytest
 
 from tests.coopmsr_s3.conftest import quick_folder
 from tests.coopmsr_s3.model.search import explore
+from tests.coopmsr_s3.model.stage import STRIPE
 from tests.coopmsr_s3.site import FolderSite, S3Site
 
 
 def test_histories():
     explore(800, 0)
+
+
+def test_histories_with_stripes_that_overlap():
+    """Only the second and third are sent at once."""
+    explore(100, 21, large=2 * STRIPE)
 
 
 @pytest.mark.certify
