@@ -1,7 +1,7 @@
 """The S3 store on a real SeaweedFS, which shares this machine. It needs 40 GB of temporary space.
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
-                           [gateway] [slow] [index] [minio] [heal] [counts] [late] [puts]
+                           [gateway] [slow] [index] [minio] [heal] [counts] [late] [puts] [lookups]
 """
 
 import argparse
@@ -31,6 +31,7 @@ def main() -> None:
         "dispatch": overhead.dispatch,
         "memory": size.memory,
         "listing": size.listing,
+        "lookups": size.lookups,
         "ranges": access.ranges,
         "folders": access.folders,
         "gateway": gateway.speed,

@@ -1,21 +1,17 @@
 """Large puts on S3 nodes at 8+4: their CPU time, and how much of a limited link they use."""
 
 import hashlib
-import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 from statistics import median
-from unittest.mock import patch
 
 from benchmarks.store.access import seconds
 from benchmarks.store.link import link
-from benchmarks.store.rig import MIB, new_site, random_file
+from benchmarks.store.rig import MIB, new_site, random_file, server
 from coopmsr_cli._output import print_table
-from tests.coopmsr_s3 import servers
-from tests.coopmsr_s3.site import client_of
 
 SIZE, ROUNDS = 256 * MIB, 5
 STRIPE, STRIPES, LINK_ROUNDS = 64 * MIB, 8, 3
@@ -24,11 +20,11 @@ STRIPE, STRIPES, LINK_ROUNDS = 64 * MIB, 8, 3
 def costs(rate: float) -> None:
     rows = []
     for name in ("minio", "seaweedfs"):  # The first verifies a CRC, and the second does not.
-        with _server(name) as endpoint:
+        with server(name) as endpoint:
             rows.append([name, *(f"{ratio:.2f}" for ratio in cpu_over_md5(endpoint))])
     print("CPU of Store.put for 256 MiB, over that of one MD5 of it. The target is 2.5")
     print_table(["", "A Store's first", "Later"], rows, numeric=True)
-    with _server("minio") as endpoint:
+    with server("minio") as endpoint:
         ours, bare = shares_of_link(endpoint, rate)
     print(f"A put of {STRIPES} stripes uses {ours:.2f} of {rate / 1e6:g} MB/s. The target is 0.9")
     print(f"Bare uploads of as many bytes, with no pause, use {bare:.2f}")
@@ -62,15 +58,6 @@ def shares_of_link(endpoint: str, rate: float) -> tuple[float, float]:
             )
     least = len(shard) * site.n / rate
     return least / median(taken), least / bare
-
-
-@contextmanager
-def _server(name: str) -> Iterator[str]:
-    with servers.by_name(name) as running:
-        others = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
-        with patch.dict(os.environ, others | running.environment, clear=True):
-            yield running.endpoint
-    client_of.cache_clear()
 
 
 def _cpu_seconds(action: Callable[[], object]) -> float:

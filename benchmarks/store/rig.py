@@ -11,16 +11,18 @@ from typing import Any
 
 from coopmsr_cli._demo.seaweed import seaweedfs
 from coopmsr_s3 import RepairReport
+from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.site import BUCKET, S3Site, client_of
 
 MIB = 1 << 20
 
 
 @contextmanager
-def server() -> Iterator[str]:
-    with seaweedfs() as running:
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            del os.environ[name]
+def server(name: str | None = None) -> Iterator[str]:
+    """One of the tests' servers, or else SeaweedFS on every core."""
+    with servers.by_name(name) if name else seaweedfs() as running:
+        for variable in [variable for variable in os.environ if variable.startswith("AWS_")]:
+            del os.environ[variable]
         os.environ.update(running.environment)
         yield running.endpoint
     client_of.cache_clear()

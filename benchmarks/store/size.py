@@ -6,8 +6,11 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from statistics import median
 
+from benchmarks.store.access import seconds
 from benchmarks.store.rig import (
     MIB,
     new_site,
@@ -24,6 +27,7 @@ from tests.coopmsr_s3.site import S3Site, content
 # k, m, and the sizes of the object and its stripes.
 MEMORY_CASES = ((4, 3, 1280, 256), (8, 4, 256, 256), (8, 4, 1280, 256), (8, 4, 512, 16))
 COUNTS = (1_000, 10_000)
+LOOKUP_COUNTS, LOOKUPS = (1, 10_000, 50_000), 200
 
 
 def peak_mib(*arguments: str | Path) -> int:
@@ -114,3 +118,21 @@ def listing() -> None:
     few, many = columns
     rows = [[op, f"{few[op]:.2f}", f"{many[op]:.2f}", f"{many[op] / few[op]:.1f}"] for op in few]
     print_table(["", *(f"{count:,}" for count in COUNTS), "ratio"], rows, numeric=True)
+
+
+def lookups() -> None:
+    """MinIO reads a whole folder to list any prefix in it, so it shows a lookup that grows."""
+    print("A get of 1 KB at 1+1 on MinIO, by the keys in the store")
+    with server("minio") as endpoint:
+        site, times = new_site(endpoint, 1, 1), []
+        site.put("0", content(1000))
+        for held, count in zip((1, *LOOKUP_COUNTS), LOOKUP_COUNTS, strict=False):
+            add_copies(site, range(held, count))
+            os.sync()
+            keys = (str(turn * count // LOOKUPS) for turn in range(LOOKUPS))
+            times.append(median(seconds(partial(site.get, key)) for key in keys))
+    rows = [
+        [f"{count:,}", f"{1000 * taken:.1f}", f"{taken / times[0]:.2f}"]
+        for count, taken in zip(LOOKUP_COUNTS, times, strict=True)
+    ]
+    print_table(["Keys", "ms", "Ratio"], rows, numeric=True)
