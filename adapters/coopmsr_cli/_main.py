@@ -12,6 +12,7 @@ import click
 from coopmsr_cli._commands.completion import completion
 from coopmsr_cli._commands.init import init
 from coopmsr_cli._commands.objects import get, ls, put, rm
+from coopmsr_cli._commands.rebalance import rebalance
 from coopmsr_cli._commands.serve import serve
 from coopmsr_cli._commands.swift import swift
 from coopmsr_cli._commands.upkeep import check, gc, repair, status
@@ -85,7 +86,7 @@ def main() -> None:
     """
 
 
-for command in (put, get, ls, rm, init, status, check, repair, gc):
+for command in (put, get, ls, rm, init, status, check, repair, rebalance, gc):
     main.add_command(command)
 for command in (serve, explain, demo, swift, completion):
     main.add_command(command)

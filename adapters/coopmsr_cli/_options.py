@@ -1,8 +1,12 @@
 """Option types, and the options that several commands share."""
 
 import re
+from collections.abc import Callable
+from typing import TypeVar
 
 import click
+
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def size(text: str) -> int:
@@ -80,3 +84,14 @@ config_option = click.option(
     help="The store's config file.  [default: $COOPMSR_CONFIG]",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+
+
+def cluster_options(command: F) -> F:
+    """Of a job that rebuilds shards."""
+    for option in (
+        click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+        click.option("--workers", type=int, metavar="N", help="Run on N local Dask workers."),
+        click.option("--limit-rate", type=rate, help="Cap the job's downloads, as in 50MB/s."),
+    ):
+        command = option(command)
+    return command

@@ -15,6 +15,7 @@ from coopmsr_gateway._listener import MOST_CONNECTIONS, Listener
 from coopmsr_gateway._metrics import Metrics
 from coopmsr_gateway._monitoring import Monitor, log, one_line
 from coopmsr_gateway._protocol.signature import Keys
+from coopmsr_gateway._reloading import Reloader
 from coopmsr_gateway._service import Service
 from coopmsr_gateway._shared import SharedNumber
 from coopmsr_gateway._workers.child import STOP_SIGNALS
@@ -42,7 +43,8 @@ def serve(
     on_listening: Callable[[int], None] = lambda port: None,
     workers: int = 1,
 ) -> None:
-    """Serve the store until SIGINT or SIGTERM. Each request is logged to `coopmsr_gateway`.
+    """Serve the store until SIGINT or SIGTERM, and read the config again on SIGHUP. Each request is
+    logged to `coopmsr_gateway`.
 
     Several `workers` are forked from this process, which must have no other thread or open Store.
     """
@@ -63,7 +65,7 @@ def serve(
             catalog, queue = Catalog(store, last_deletion), MemoryQueue(lender, threads)
             with closing(Service(store, catalog, keys, queue, monitor, threads)) as service:
                 listener = Listener(service.handle, monitor, tls, workers)
-                asyncio.run(_until_a_signal(listener, entrance))
+                asyncio.run(_until_a_signal(listener, entrance, Reloader(store, config)))
 
     def work(supervisor: SupervisorLink, is_first: bool) -> None:
         run(partial(_through_supervisor, supervisor, metrics), supervisor, is_first)
@@ -82,13 +84,15 @@ def _try_the_config(store: Store) -> None:
         log.warning("Warning: %s", one_line(str(error)))
 
 
-async def _until_a_signal(listener: Listener, entrance: _Entrance) -> None:
+async def _until_a_signal(listener: Listener, entrance: _Entrance, reloader: Reloader) -> None:
     stop = asyncio.Event()
     for number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    reloading = reloader.start()
     async with entrance(listener):
         await stop.wait()
     await listener.drain()
+    reloading.cancel()
 
 
 @asynccontextmanager

@@ -1,4 +1,4 @@
-"""An erasure-coded object store over k + m folders or buckets. See docs/s3-store.md."""
+"""An erasure-coded object store over folders or buckets. See docs/s3-store.md."""
 
 from coopmsr_s3._errors import (
     ArgumentError,
@@ -19,9 +19,11 @@ from coopmsr_s3._reports import (
     FolderReport,
     GcReport,
     Health,
+    NodeStatus,
     ObjectInfo,
     PartInfo,
     Problem,
+    RebalanceReport,
     Receipt,
     RepairReport,
     UploadInfo,
@@ -42,10 +44,12 @@ __all__ = [
     "FolderReport",
     "GcReport",
     "Health",
+    "NodeStatus",
     "NotFoundError",
     "ObjectInfo",
     "PartInfo",
     "Problem",
+    "RebalanceReport",
     "Receipt",
     "RepairReport",
     "Store",

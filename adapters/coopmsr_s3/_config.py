@@ -5,7 +5,6 @@ import difflib
 import os
 import re
 from collections.abc import Callable
-from itertools import permutations
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
@@ -28,10 +27,12 @@ from coopmsr import Code
 from coopmsr_s3._compat import tomllib
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._format.documents import MAX_STRIPE_SIZE
+from coopmsr_s3._format.layouts import MAX_NODES
 from coopmsr_s3._format.manifests import Construction
 from coopmsr_s3._format.names import MAX_NODE_PREFIX
 from coopmsr_s3._sizes import parse_size
 
+_PLACING = {"capacity", "zone"}
 _MAX_FILE_SIZE = 1 << 20
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
@@ -62,7 +63,7 @@ class _Table(BaseModel):
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
                 close = difflib.get_close_matches(str(key).lower(), cls.model_fields, n=1)
-                known = ", ".join(cls.model_fields)
+                known = ", ".join(sorted(cls.model_fields, key=_PLACING.__contains__))
                 hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {known}"
                 raise ValueError(f"unknown key {key!r}. {hint}")
         return table
@@ -103,14 +104,41 @@ class NetworkTable(_Table):
     connections: _Count = Field(default=8, ge=1, le=256)
 
 
-class FolderTable(_Table):
+class _NodeTable(_Table):
+    capacity: _Size | None = Field(default=None, ge=1 << 20, lt=1 << 63)
+    zone: str | None = Field(default=None, pattern=r"^[^\x00-\x1f\x7f]{1,64}$")
+
+    def reaches_as(self, other: "_NodeTable") -> bool:
+        """Whether the two differ in nothing that a request depends on."""
+        return self.model_dump(exclude=_PLACING) == other.model_dump(exclude=_PLACING)
+
+
+class LeftTable(_NodeTable):
+    """It only keeps a node's number."""
+
+    left: Literal[True]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        """Those that it had before may stay."""
+        if isinstance(table, dict) and table.get("left") is not True:
+            raise ValueError("write `left = true` for a node that has left, and else no `left`")
+        return {"left": True}
+
+    @property
+    def location(self) -> str:
+        return "left"
+
+
+class FolderTable(_NodeTable):
     path: str
     """Absolute. Working that out touches no node's disk, which might hang."""
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_the_keys_of_a_bucket(cls, table: Any) -> Any:
-        if both := [key for key in table if key in BucketTable.model_fields]:
+        if both := [key for key in table if key in _keys_of_a_bucket()]:
             raise ValueError(f"a node with a `path` is a folder, and has no `{both[0]}`")
         return {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in table.items()}
 
@@ -136,7 +164,7 @@ class FolderTable(_Table):
         return self.path
 
 
-class BucketTable(_Table):
+class BucketTable(_NodeTable):
     endpoint: str
     bucket: str
     prefix: str = ""
@@ -181,19 +209,27 @@ class BucketTable(_Table):
         return f"{self.endpoint}/{self.bucket}/{self.prefix}".rstrip("/")
 
 
+def _keys_of_a_bucket() -> set[str]:
+    return BucketTable.model_fields.keys() - _PLACING
+
+
 def _kind_of_node(table: Any) -> str:
     """A table with neither key gets the hints of the kind that it is nearest to."""
     if not isinstance(table, dict):
+        if isinstance(table, LeftTable):
+            return "left"
         return "folder" if isinstance(table, FolderTable) else "bucket"
     keys = [str(key).lower() for key in table]
-    is_bucket = (
-        difflib.get_close_matches("endpoint", keys) or BucketTable.model_fields.keys() & keys
-    )
+    if "left" in keys:
+        return "left"
+    is_bucket = difflib.get_close_matches("endpoint", keys) or _keys_of_a_bucket() & set(keys)
     return "bucket" if is_bucket and "path" not in keys else "folder"
 
 
 NodeTable = Annotated[
-    Annotated[BucketTable, Tag("bucket")] | Annotated[FolderTable, Tag("folder")],
+    Annotated[BucketTable, Tag("bucket")]
+    | Annotated[FolderTable, Tag("folder")]
+    | Annotated[LeftTable, Tag("left")],
     Discriminator(_kind_of_node),
 ]
 
@@ -201,24 +237,35 @@ NodeTable = Annotated[
 class Config(_Table):
     code: CodeTable
     network: NetworkTable = NetworkTable()
-    node: list[NodeTable]
+    node: list[NodeTable] = Field(max_length=MAX_NODES)
 
     @model_validator(mode="after")
     def _require_each_node_once(self) -> Self:
-        needed = self.code.k + self.code.m
-        if len(self.node) != needed:
+        if len(self.node) < self.n:
             raise ValueError(
-                f"k + m = {needed} needs {needed} [[node]] tables, and there are {len(self.node)}"
+                f"k + m = {self.n} needs {self.n} [[node]] tables, and there are {len(self.node)}"
             )
-        locations = [node.location for node in self.node]
-        for index, location in enumerate(locations):
-            if (first := locations.index(location)) != index:
-                raise ValueError(f"{location} is listed twice, as node {first} and node {index}")
-        folders = {i: Path(n.path) for i, n in enumerate(self.node) if isinstance(n, FolderTable)}
-        for inner, outer in permutations(folders, 2):
-            if folders[inner].is_relative_to(folders[outer]):
-                raise ValueError(f"the folder of node {inner} is inside that of node {outer}")
+        numbers: dict[str, int] = {}
+        for number, node in enumerate(self.node):
+            first = numbers.setdefault(node.location, number)
+            if first != number and not isinstance(node, LeftTable):
+                raise ValueError(
+                    f"{node.location} is listed twice, as node {first} and node {number}"
+                )
+        for inner, node in enumerate(self.node):
+            for parent in Path(node.path).parents if isinstance(node, FolderTable) else ():
+                if (outer := numbers.get(str(parent))) is not None:
+                    raise ValueError(f"the folder of node {inner} is inside that of node {outer}")
         return self
+
+    @property
+    def n(self) -> int:
+        return self.code.k + self.code.m
+
+    @property
+    def is_a_pool(self) -> bool:
+        """Or is about to be one."""
+        return len(self.node) > self.n
 
     @property
     def write_quorum(self) -> int:
@@ -228,7 +275,7 @@ class Config(_Table):
     @property
     def may_miss_a_write(self) -> int:
         """The most nodes that an acknowledged write can have missed."""
-        return len(self.node) - self.write_quorum
+        return self.n - self.write_quorum
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:

@@ -121,13 +121,22 @@ class FolderReport:
     problems: list[Problem] = field(default_factory=list)
 
 
+Role = Literal["serving", "draining", "left", "waiting"]
+"""A node that is `waiting` is in the config, and no rebalance has taken it in."""
+
+
 @dataclass
 class NodeStatus:
     index: int
     location: str
-    state: Literal["ok", "empty", "full", "failing", "unreachable"]
+    state: Literal["ok", "empty", "full", "failing", "unreachable", "unused"]
     bad_shards: int
     error: str | None
+    role: Role = field(default="serving", kw_only=True)
+    share: float = field(default=0, kw_only=True)
+    """Of all the places, and so about that of all the shards."""
+    zone: str | None = field(default=None, kw_only=True)
+    capacity: int | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -147,6 +156,14 @@ class CheckReport:
     problems_omitted: int = 0
     orphans: int = field(default=0, kw_only=True)
     """Versions with shards and no manifest: uploads, or objects that lost every manifest."""
+    may_lose_nodes: int = field(default=0, kw_only=True)
+    """How many more, whichever they are, with no loss of data."""
+    may_lose_zones: int = field(default=0, kw_only=True)
+    epoch: int = field(default=0, kw_only=True)
+    """Of a pool's layout. Otherwise 0."""
+    rebalancing: bool = field(default=False, kw_only=True)
+    places_to_move: int = field(default=0, kw_only=True)
+    places_to_rebuild: int = field(default=0, kw_only=True)
 
 
 @dataclass
@@ -178,6 +195,39 @@ class RepairReport(CheckReport):
 
 
 @dataclass
+class NodeChange:
+    index: int
+    location: str
+    role: Role
+    share_before: float
+    share: float
+
+
+@dataclass
+class RebalanceReport:
+    """`bytes_read`, `requests` and `bytes_written` are of rebuilding alone. A dry run estimates
+    `bytes_moved` and `bytes_written`, and gives the nodes as they would end.
+    """
+
+    finished: bool = False
+    epoch: int = 0
+    places_to_move: int = 0
+    places_to_rebuild: int = 0
+    shards_moved: int = 0
+    bytes_moved: int = 0
+    shards_rebuilt: int = 0
+    bytes_read: int = 0
+    requests: int = 0
+    bytes_written: int = 0
+    bytes_freed: int = 0
+    degraded: bool = False
+    unrecoverable: int = 0
+    nodes: list[NodeChange] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    problems_omitted: int = 0
+
+
+@dataclass
 class GcReport:
     """Counts are of shards, manifests and the like. A dry run counts what would be `deleted`."""
 
@@ -201,6 +251,9 @@ class ProblemLog:
 
     def receipt(self, key: str, size: int, etag: str | None = None) -> Receipt:
         return Receipt(key, size, degraded=bool(self.kept), problems=self.kept, etag=etag)
+
+    def count(self, kind: str) -> int:
+        return self._counts[kind]
 
     def extend(self, problems: Iterable[Problem]) -> None:
         for problem in problems:

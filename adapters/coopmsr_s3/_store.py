@@ -5,14 +5,17 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from typing_extensions import Self
 
+from coopmsr_s3._catalog.members.reloading import reconfigure
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.starting import start_store
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.succession import Condition
-from coopmsr_s3._config import load_config, parse_config
+from coopmsr_s3._config import Config, load_config, parse_config
 from coopmsr_s3._errors import ArgumentError, StoreError
 from coopmsr_s3._folders.batch import Batch
 from coopmsr_s3._folders.getting import get_folder
@@ -20,13 +23,14 @@ from coopmsr_s3._folders.putting import put_folder
 from coopmsr_s3._folders.removing import rm_folder
 from coopmsr_s3._format.documents import check_metadata
 from coopmsr_s3._format.names import MAX_KEY_BYTES, check_key
-from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._objects import listing, old_versions, reading, uploads, writing
 from coopmsr_s3._objects.destination import open_destination
 from coopmsr_s3._objects.download.window import most_held
 from coopmsr_s3._objects.sending import stripes_held, with_parity
 from coopmsr_s3._objects.source import PathOrFile, open_source
 from coopmsr_s3._objects.uploads import Upload
+from coopmsr_s3._places.nodes import Nodes
+from coopmsr_s3._rebalance.rebalancer import Rebalancer
 from coopmsr_s3._reports import (
     CheckReport,
     FileResult,
@@ -36,6 +40,7 @@ from coopmsr_s3._reports import (
     ObjectInfo,
     ProblemLog,
     Progress,
+    RebalanceReport,
     Receipt,
     RepairReport,
     UploadInfo,
@@ -48,12 +53,12 @@ from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here, run_job
 
 
 class Store:
-    """Objects spread over k + m nodes. Safe to share between threads; close it when done.
+    """Objects spread over k + m nodes or more. Safe to share between threads; close it when done.
 
     `config` is the path of a config file, or a mapping of its tables. `notify` receives each
     problem as it is found, possibly on another thread. A `progress` function receives the amount
-    just done: bytes for `put` and `get`, stripes for `check` and `repair`, and keys for the rest.
-    Failures raise a StoreError, apart from OSError for the caller's own files.
+    just done: bytes for `put` and `get`, stripes for `check`, `repair` and `rebalance`, and keys
+    for the rest. Failures raise a StoreError, apart from OSError for the caller's own files.
 
     `serving` is for a program that makes many calls. A node that keeps failing is then left out
     until it answers again, where otherwise each call would wait for it.
@@ -66,8 +71,7 @@ class Store:
         notify: Notify | None = None,
         serving: bool = False,
     ) -> None:
-        parsed = parse_config(dict(config)) if isinstance(config, Mapping) else load_config(config)
-        self._nodes = Nodes(parsed, serving=serving)
+        self._nodes = Nodes(_read_config(config), serving=serving)
         self._notify = notify
 
     def __enter__(self) -> Self:
@@ -78,6 +82,12 @@ class Store:
 
     def close(self) -> None:
         self._nodes.close()
+
+    def reload(self, config: str | os.PathLike[str] | Mapping[str, Any]) -> None:
+        """Go on with this config, also in the calls that are under way. One that does not fit the
+        store raises ConfigError, and changes nothing. Call it from one thread at a time.
+        """
+        reconfigure(self._nodes, _read_config(config))
 
     def init(self) -> list[int]:
         """Create the missing folders and buckets, and label empty nodes. Return those created."""
@@ -109,7 +119,7 @@ class Store:
         """
         check_key(key)
         check_metadata(metadata)
-        roster, condition = self._roster(), Condition.of(if_absent, if_match)
+        roster, condition = self._roster(key), Condition.of(if_absent, if_match)
         with open_source(source, md5, size) as opened:
             manifest = writing.put(
                 roster, key, opened, metadata, progress or _ignore, reserve, condition
@@ -141,21 +151,21 @@ class Store:
         """
         check_key(key)
         _require(length is None or length >= 0, f"length cannot be negative, and is {length}")
-        log = ProblemLog(self._notify)
+        log = self._new_log()
         with open_destination(destination) as target:
             target.reserve = reserve or target.reserve
             request = (target, select or (lambda _: (offset, length)), progress or _ignore)
             if version is None:
-                info = reading.get(lambda: self._roster(log), key, *request)
+                info = reading.get(lambda: self._roster(key, log), key, *request)
             else:
-                info = old_versions.get_version(self._roster(log), key, version, *request)
+                info = old_versions.get_version(self._roster(key, log), key, version, *request)
         return log.receipt(key, target.written, info.etag)
 
     def stat(self, key: str) -> ObjectInfo:
         """Describe an object, with its metadata."""
         check_key(key)
         with open_destination(io.BytesIO()) as nowhere:
-            return reading.get(self._roster, key, nowhere, lambda _: (0, 0), _ignore)
+            return reading.get(lambda: self._roster(key), key, nowhere, lambda _: (0, 0), _ignore)
 
     def ls(
         self, prefix: str = "", *, after: str = "", expected: int | None = None
@@ -164,12 +174,12 @@ class Store:
         their UTF-8 bytes. Saying how many are `expected` to be taken makes a short look cheaper.
         """
         check_key(prefix, is_prefix=True)
-        return listing.list_objects(self._roster(), prefix, _cut_to_a_key(after), expected)
+        return listing.list_objects(self._store_roster(), prefix, _cut_to_a_key(after), expected)
 
     def versions(self, prefix: str = "") -> Iterator[VersionInfo]:
         """Stream what can still be read, and deletions: by key, and then newest first."""
         check_key(prefix, is_prefix=True)
-        return listing.list_versions(self._roster(), prefix)
+        return listing.list_versions(self._store_roster(), prefix)
 
     def rm(self, key: str, *, purge: bool = False, if_match: str | None = None) -> Receipt:
         """Delete an object. `gc` frees its space. `if_match` is as for `put`.
@@ -178,7 +188,7 @@ class Store:
         and works when they are too full to take a write.
         """
         check_key(key)
-        roster = self._fresh_roster() if purge else self._roster()
+        roster = Roster(self._nodes, self._new_log(), key) if purge else self._roster(key)
         if condition := Condition.of(False, if_match):
             _require(not purge, "a purge takes no condition")
             writing.remove_if(roster, key, condition)
@@ -231,17 +241,17 @@ class Store:
     def begin_upload(self, key: str, *, metadata: Mapping[str, str] | None = None) -> Upload:
         """Start an object that will arrive in parts."""
         check_key(key)
-        return self.upload(key, uploads.begin(self._roster(), key, check_metadata(metadata)))
+        return self.upload(key, uploads.begin(self._roster(key), key, check_metadata(metadata)))
 
     def upload(self, key: str, id: str) -> Upload:
         """Go on with an upload that any process began."""
         check_key(key)
-        return Upload(self._roster, key, id)
+        return Upload(lambda: self._roster(key), key, id)
 
     def uploads(self, prefix: str = "", *, after: str = "") -> Iterator[UploadInfo]:
         """Stream the open uploads, by key and then by id."""
         check_key(prefix, is_prefix=True)
-        return uploads.list_uploads(self._roster(), prefix, _cut_to_a_key(after))
+        return uploads.list_uploads(self._store_roster(), prefix, _cut_to_a_key(after))
 
     def memory_to_put(self, size: int | None) -> int:
         """The most bytes of shards that a put holds. None is for a size that is not known."""
@@ -300,9 +310,7 @@ class Store:
         for node in scope.union(pins):
             _require(node in range(count), f"there is no node {node}. They are 0 to {count - 1}")
         _require(merge_gap >= 0, f"the merge gap cannot be negative, and is {merge_gap}")
-        _require(limit_rate is None or limit_rate > 0, "the rate limit must be above 0")
-        _require(workers is None or workers >= 1, "a cluster needs at least 1 worker")
-        _require(not (workers and scheduler), "give workers or a scheduler, not both")
+        _check_job(limit_rate, workers, scheduler)
         _require(bool(workers or scheduler or not pins), "pins need workers or a scheduler")
         options = JobOptions(
             prefix,
@@ -317,6 +325,36 @@ class Store:
         with _runner(workers, scheduler, pins) as runner:
             return run_job(self._fresh_roster, options, progress or _ignore, runner)
 
+    def rebalance(
+        self,
+        *,
+        drain: Iterable[int] = (),
+        drop: Iterable[int] = (),
+        dry_run: bool = False,
+        limit_rate: float | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> RebalanceReport:
+        """Take in the nodes that the config has gained, and give each its share. The nodes to
+        `drain` are emptied. Those to `drop` are given up, and their shards rebuilt on the rest.
+
+        It also finishes any rebalance that was cut short. The other options are as for `repair`.
+        """
+        drain, drop = list(drain), list(drop)
+        _require(all(type(n) is int for n in drain + drop), "nodes are given by their numbers")
+        _check_job(limit_rate, workers, scheduler)
+        scope, log = frozenset(range(len(self._nodes))), self._new_log()
+        options = JobOptions(
+            "", scope, writes=True, limit_rate=limit_rate, on_workers=bool(workers or scheduler)
+        )
+        new_roster = partial(StoreRoster, self._nodes, log)
+        rebalancer = Rebalancer(new_roster, drain, drop, options, progress or _ignore)
+        if dry_run:
+            return rebalancer.dry_run()
+        with _runner(workers, scheduler, {}) as runner:
+            return rebalancer.run(runner)
+
     def gc(
         self,
         *,
@@ -330,19 +368,24 @@ class Store:
         """Delete the versions that were replaced or removed `keep_replaced` seconds ago, the
         puts that have shown no life for `abandon_after`, the multipart uploads that have been idle
         for `keep_uploads`, and the tombstones that all nodes have held for `keep_deletions`.
-        Every node must answer.
+        It leaves a key alone, and in the end fails, unless all the key's nodes answer.
         """
         durations = (keep_replaced, abandon_after, keep_uploads, keep_deletions)
         _require(all(seconds >= 0 for seconds in durations), "a duration cannot be negative")
         collector = GarbageCollector(self._fresh_roster(), Policy(*durations), dry_run=dry_run)
         return collector.run(progress or _ignore)
 
-    def _roster(self, log: ProblemLog | None = None) -> Roster:
-        log = log or ProblemLog(self._notify)
-        return Roster(self._nodes, log, remembering=self._nodes.is_serving)
+    def _new_log(self) -> ProblemLog:
+        return ProblemLog(self._notify)
 
-    def _fresh_roster(self) -> Roster:
-        return Roster(self._nodes, ProblemLog(self._notify))
+    def _roster(self, key: str, log: ProblemLog | None = None) -> Roster:
+        return Roster(self._nodes, log or self._new_log(), key, remembering=self._nodes.is_serving)
+
+    def _store_roster(self) -> StoreRoster:
+        return StoreRoster(self._nodes, self._new_log(), remembering=self._nodes.is_serving)
+
+    def _fresh_roster(self) -> StoreRoster:
+        return StoreRoster(self._nodes, self._new_log())
 
     def _batch(
         self,
@@ -355,6 +398,16 @@ class Store:
         return Batch(
             self._fresh_roster(), prefix, dry_run, on_result or _ignore, progress or _ignore
         )
+
+
+def _read_config(config: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
+    return parse_config(dict(config)) if isinstance(config, Mapping) else load_config(config)
+
+
+def _check_job(limit_rate: float | None, workers: int | None, scheduler: str | None) -> None:
+    _require(limit_rate is None or limit_rate > 0, "the rate limit must be above 0")
+    _require(workers is None or workers >= 1, "a cluster needs at least 1 worker")
+    _require(not (workers and scheduler), "give workers or a scheduler, not both")
 
 
 def _runner(

@@ -9,6 +9,7 @@ import pytest
 from coopmsr_s3._catalog import commits, copies
 from coopmsr_s3._catalog.members import roster
 from coopmsr_s3._node.folder import bucket
+from coopmsr_s3._places import lease
 from coopmsr_s3._stripes import reader
 from tests.coopmsr_s3 import servers
 from tests.coopmsr_s3.proxy import Proxy
@@ -47,6 +48,9 @@ def surroundings(monkeypatch, request):
         # On a loaded machine a sound node can lag, and going round it would change the counts.
         for module in (copies, reader, roster):
             monkeypatch.setattr(module, "PATIENCE", 120)
+    # A renewal would change the counts, and a rebalance waits for as long as a lease lasts.
+    pools = request.node.get_closest_marker("pools")
+    monkeypatch.setattr(lease, "LAYOUT_SECONDS", (*pools.args, 0.02)[0] if pools else 3600)
     if not request.node.get_closest_marker("leases"):
         monkeypatch.setattr(commits, "LEASE_SECONDS", 0)  # gc would wait for each failed write.
 

@@ -62,8 +62,9 @@ def client_of(endpoint):
 class Site:
     """A subclass has `table`, `names`, `read`, `write`, `delete` and `empty`."""
 
-    def __init__(self, k=4, m=3, network=(), **code):
-        self.k, self.m, self.n = k, m, k + m
+    def __init__(self, k=4, m=3, network=(), nodes=None, placing=lambda node: {}, **code):
+        """`placing` gives a node its zone and capacity."""
+        self.k, self.m, self.n, self.placing = k, m, nodes or k + m, placing
         # A loaded machine must not look like a timeout, and a dead node should not cost seconds.
         self.network = {"timeout": 120, "attempts": 2, **dict(network)}
         self.code = {"k": k, "m": m, "construction": "compact", "stripe_size": 65536, **code}
@@ -71,7 +72,7 @@ class Site:
         self.store = self.open()
 
     def config(self, endpoint=None, **code):
-        nodes = [self.table(node, endpoint) for node in range(self.n)]
+        nodes = [self.table(node, endpoint) | self.placing(node) for node in range(self.n)]
         return {"code": {**self.code, **code}, "network": dict(self.network), "node": nodes}
 
     def save_config(self, path):
@@ -86,9 +87,18 @@ class Site:
         )
         return path
 
+    def grow(self, count):
+        """Add nodes to the config."""
+        self.n += count
+        self.store.reload(self.config())
+
     def open(self, config=None, **options):
         self._stores.append(Store(config or self.config(), **options))
         return self._stores[-1]
+
+    @property
+    def places(self):
+        return self.store._roster("").nodes
 
     def buckets(self):
         return [node._bucket for node in self.store._nodes]
@@ -222,6 +232,11 @@ class FolderSite(Site):
         self.close()
         self.store = self.open()
         self._direct = [FolderBucket(str(self.folder(node)), 120) for node in range(self.n)]
+
+    def grow(self, count):
+        added = range(self.n, self.n + count)
+        self._direct += [FolderBucket(str(self.folder(node)), 120) for node in added]
+        super().grow(count)
 
     def table(self, node, endpoint):
         return {"path": str(self.folder(node))}

@@ -23,8 +23,8 @@ _MOST_PARITY = 4
     "--code",
     type=shape,
     metavar="K+M",
-    help="Data nodes + parity nodes. The store survives the loss of any M.  [default: by the "
-    "number of nodes]",
+    help="Data nodes + parity nodes. The store survives the loss of any M. With more nodes "
+    "than that it is a pool.  [default: by the number of nodes]",
 )
 @json_option
 @config_option
@@ -62,7 +62,7 @@ def _start_new_store(nodes: Sequence[str], code: tuple[int, int], as_json: bool)
     tables = [new_config.node_table(node, path) for node in nodes]
     if len(nodes) == 1:
         raise Failure("a store needs at least 2 nodes", Exit.USAGE)
-    if k + m != len(nodes):
+    if k + m > len(nodes):
         raise Failure(f"--code {k}+{m} needs {k + m} nodes, and has {len(nodes)}", Exit.USAGE)
     with (
         explained_failures(),
@@ -79,7 +79,8 @@ def _start_new_store(nodes: Sequence[str], code: tuple[int, int], as_json: bool)
     if as_json:
         print_json({"created": created, "config": path, "k": k, "m": m})
     else:
-        click.echo(printable(f"Wrote {path}, for a {k}+{m} store. Every node is ready."))
+        kind = f"pool of {len(nodes)} nodes" if len(nodes) > k + m else "store"
+        click.echo(printable(f"Wrote {path}, for a {k}+{m} {kind}. Every node is ready."))
         click.echo(_describe(k, m))
         click.echo(f"Next, serve it to S3 clients:\n\n    {printable(_serve_command(path))}\n")
 

@@ -52,6 +52,7 @@ def _text(report: "RepairReport | None", seconds: float) -> str:
         states = ("healthy", "degraded", "unavailable", "unrecoverable")
         objects = {f'{{state="{state}"}}': getattr(report, state) for state in states}
         gauge("objects", "Objects in each state afterwards.", objects)
-        up = {f'{{node="{n.index}"}}': int(n.state != "unreachable") for n in report.nodes}
+        used = (node for node in report.nodes if node.state != "unused")
+        up = {f'{{node="{node.index}"}}': int(node.state != "unreachable") for node in used}
         gauge("node_up", "1 if the node answered.", up)
     return "\n".join(lines) + "\n"

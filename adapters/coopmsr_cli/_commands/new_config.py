@@ -28,7 +28,8 @@ k = {k:<20}# Data nodes.
 m = {m:<20}# Parity nodes: the store survives the loss of any m nodes.
 
 # The order of the nodes is fixed too. To replace one, point it at an empty folder or bucket, and
-# run `coopmsr repair`. A relative path starts from this file.
+# run `coopmsr repair`. To grow, add tables at the end, and run `coopmsr rebalance`. A relative
+# path starts from this file.
 """
 _OF_BUCKETS = "# Credentials come from boto3's usual chain, or from a node's `profile`.\n"
 

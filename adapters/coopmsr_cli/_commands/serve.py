@@ -54,7 +54,8 @@ def serve(
 ) -> None:
     """Serve the store as an S3 endpoint, where BUCKET/KEY is the store's key.
 
-    Clients sign with the keys in COOPMSR_ACCESS_KEY and COOPMSR_SECRET_KEY.
+    Clients sign with the keys in COOPMSR_ACCESS_KEY and COOPMSR_SECRET_KEY. On SIGHUP it reads the
+    config again.
     """
     address = _ADDRESS.fullmatch(listen.strip())
     if not address or int(address[2]) > 65535:

@@ -1,5 +1,6 @@
 """The store's reports, in words and tables."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import click
@@ -8,7 +9,7 @@ from coopmsr_cli._exit import Exit
 from coopmsr_cli._output import counted, format_size, print_table
 
 if TYPE_CHECKING:
-    from coopmsr_s3 import CheckReport, GcReport, RepairReport
+    from coopmsr_s3 import CheckReport, GcReport, NodeStatus, RepairReport
 
 _EXIT_CODES = {
     "healthy": Exit.HEALTHY,
@@ -23,16 +24,37 @@ def exit_code(report: "CheckReport") -> Exit:
 
 
 def print_nodes(report: "CheckReport") -> None:
-    rows = [
-        (
-            str(node.index),
-            node.location,
-            node.state,
-            node.error or f"{node.bad_shards:,} bad shards",
+    """A store of k + m nodes in no zones has no shares to show."""
+    has_zones = any(node.zone for node in report.nodes)
+    is_a_pool = any(node.share != report.nodes[0].share for node in report.nodes) or report.epoch
+    columns: dict[str, Callable[[NodeStatus], str] | None] = {
+        "Node": lambda node: str(node.index),
+        "Location": lambda node: node.location,
+        "Zone": (lambda node: node.zone or "") if has_zones else None,
+        "Share": (lambda node: f"{node.share:.1%}") if is_a_pool else None,
+        "State": lambda node: node.role if node.state == "unused" else node.state,
+        "Detail": _detail,
+    }
+    shown = {title: cell for title, cell in columns.items() if cell}
+    rows = [[cell(node) for cell in shown.values()] for node in report.nodes]
+    print_table(list(shown), rows, numeric=False)
+    if (is_a_pool or has_zones) and report.health in ("healthy", "degraded"):
+        zones = f", or any {counted(report.may_lose_zones, 'zone')}" if has_zones else ""
+        zones = ", and not every whole zone" if has_zones and not report.may_lose_zones else zones
+        click.echo(f"The store can lose any {counted(report.may_lose_nodes, 'node')}{zones}.")
+    if report.rebalancing:
+        click.echo(
+            f"A rebalance has {counted(report.places_to_move, 'place')} to move, and "
+            f"{report.places_to_rebuild:,} to rebuild. If none is running, run `coopmsr rebalance`."
         )
-        for node in report.nodes
-    ]
-    print_table(("Node", "Location", "State", "Detail"), rows, numeric=False)
+
+
+def _detail(node: "NodeStatus") -> str:
+    if node.state == "unused":
+        return "`coopmsr rebalance` takes it in" if node.role == "waiting" else ""
+    return node.error or f"{node.bad_shards:,} bad shards" + ", draining" * (
+        node.role == "draining"
+    )
 
 
 def print_health(report: "CheckReport", advice: str) -> None:
@@ -51,7 +73,10 @@ def print_health(report: "CheckReport", advice: str) -> None:
             f"Node {full} is full. Give it room, or free some with `coopmsr gc` or "
             "`coopmsr rm --purge KEY`. Then run `coopmsr repair`."
         )
-    if all(node.state == "empty" for node in report.nodes) and report.health == "unavailable":
+    if (
+        all(node.state in ("empty", "unused") for node in report.nodes)
+        and report.health == "unavailable"
+    ):
         click.echo("No store is there.")
     elif report.health == "unavailable":
         click.echo("Too few nodes answer to tell whether all is there. Bring them back.")

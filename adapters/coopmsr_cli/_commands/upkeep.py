@@ -13,12 +13,12 @@ from coopmsr_cli._commands.metrics import metrics_file
 from coopmsr_cli._exit import Exit
 from coopmsr_cli._opening import explained_failures, open_store, warn_of
 from coopmsr_cli._options import (
+    cluster_options,
     config_option,
     duration,
     json_option,
     node_list,
     pin,
-    rate,
     size,
     subset,
 )
@@ -85,9 +85,7 @@ def check(prefix: str, deep: bool, part: tuple[int, int], as_json: bool) -> None
 @click.option(
     "--merge-gap", type=size, default="0", help="Fetch ranges this close together in one request."
 )
-@click.option("--limit-rate", type=rate, help="Cap the job's downloads, as in 50MB/s.")
-@click.option("--workers", type=int, metavar="N", help="Run on N local Dask workers.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@cluster_options
 @click.option(
     "--pin",
     "pins",

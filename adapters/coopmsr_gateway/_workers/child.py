@@ -19,6 +19,7 @@ from coopmsr_gateway._workers.worker import SupervisorLink
 from coopmsr_s3 import StoreError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+SIGNALS = (*STOP_SIGNALS, signal.SIGHUP)
 _EXIT_SECONDS = 1.0
 
 
@@ -37,7 +38,7 @@ class Child:
         ours, theirs = socket.socketpair()
         _flush_streams()
         # A signal must not reach the new process while it has the supervisor's handlers.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
         try:
             self.pid = os.fork()
             if not self.pid:

@@ -12,7 +12,7 @@ from coopmsr_gateway._admission import Ledger
 from coopmsr_gateway._listener import GRACE_SECONDS, Welcome, decide_welcome
 from coopmsr_gateway._metrics import Metrics
 from coopmsr_gateway._monitoring import log, one_line
-from coopmsr_gateway._workers.child import STOP_SIGNALS, Child, work_for
+from coopmsr_gateway._workers.child import SIGNALS, STOP_SIGNALS, Child, work_for
 from coopmsr_gateway._workers.link import Link
 from coopmsr_gateway._workers.worker import SupervisorLink
 
@@ -91,7 +91,10 @@ class Supervisor:
         timeout = _LOOK_SECONDS if timeout is None else min(timeout, _LOOK_SECONDS)
         events = dict(poll.poll(timeout * 1000))
         if self._signals[0].fileno() in events:
-            self._is_stopping |= not set(self._signals[0].recv(4096)).isdisjoint(STOP_SIGNALS)
+            numbers = set(self._signals[0].recv(4096))
+            self._is_stopping |= not numbers.isdisjoint(STOP_SIGNALS)
+            for child in self._children if signal.SIGHUP in numbers else ():
+                child.signal(signal.SIGHUP)
         for child in list(self._children):
             child.link.flush()
             if child.link.socket.fileno() in events:
@@ -189,6 +192,6 @@ def _signals_as_bytes() -> Iterator[tuple[socket.socket, socket.socket]]:
         reading, writing = map(stack.enter_context, socket.socketpair())
         writing.setblocking(False)
         stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writing.fileno()))
-        for number in STOP_SIGNALS:
+        for number in SIGNALS:
             stack.callback(signal.signal, number, signal.signal(number, lambda *_: None))
         yield reading, writing

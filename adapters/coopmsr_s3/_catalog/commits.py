@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import Enum, auto
 
 from typing_extensions import Self
@@ -24,7 +24,6 @@ from coopmsr_s3._catalog.listings import (
     look_up,
     start_look_up,
 )
-from coopmsr_s3._catalog.members.clocks import Stopwatch, agreed_time
 from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
@@ -32,8 +31,10 @@ from coopmsr_s3._errors import FullOnRetry, NodeFailure, NodeRefused, StoreError
 from coopmsr_s3._format.ids import PartId, Version, WriteId, is_flat
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import MANIFESTS, PARTS, SHARDS, Kind, Name
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import start_thread
+from coopmsr_s3._places.clocks import Stopwatch, agreed_time
+from coopmsr_s3._places.places import Place
+from coopmsr_s3._reports import Problem, ProblemLog
 
 HEARTBEAT_SECONDS = 60.0
 MARK_SECONDS = 3600
@@ -63,7 +64,7 @@ def require_quorum(roster: Roster, action: str) -> None:
     if not has_quorum(roster):
         count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
         raise UnavailableError(
-            f"{action} needs {quorum} of the {len(roster.nodes)} nodes, and has {count}. "
+            f"{action} needs {quorum} of {roster.describe()}, and has {count}. "
             + roster.explain_down()
         )
 
@@ -134,6 +135,7 @@ class Write:
         """Whether another writer may commit it."""
         self._roster, self._key = roster, key
         self._age = Stopwatch(roster.nodes)
+        self._first_epoch = roster.layout.epoch
         self._heartbeat = Name(key, self.version, Kind.HEARTBEAT)
         self._finished = threading.Event()
         self._has_beaten = False
@@ -164,6 +166,7 @@ class Write:
     def commit(self, manifest: Manifest | None) -> None:
         """Write the manifest, or else a tombstone, and make sure that gc did not give up on it."""
         roster = self._roster
+        self.count_what_has_moved(manifest)
         require_quorum(roster, "a write")
         self.look_back_if_long(manifest)
         self._commit, asked = _Commit.IN_DOUBT, roster.up
@@ -180,6 +183,21 @@ class Write:
             self.look_back_if_long(manifest)
         self._commit, self.is_on_offer = _Commit.CONFIRMED, False
 
+    def count_what_has_moved(self, manifest: Manifest | None) -> None:
+        """Shards move with their place, unless its node was dropped. It has then missed them."""
+        roster = self._roster
+        if not manifest or roster.layout.epoch == self._first_epoch:
+            return
+        self._first_epoch = roster.layout.epoch
+        held = holdings(roster, look_up(roster, self._key, (SHARDS,), self.version), manifest)
+        indexes = (extent.name for extent in manifest.extents())
+        needed = {*manifest.shard_names(), *indexes}
+        counts = Counter(entry.node for entry in held.entries if entry.name in needed)
+        if lacking := {i for i in held.answered - roster.dropped if counts[i] < len(needed)}:
+            roster.dropped |= lacking
+            text = f"parts of {self._key!r}: missing on {roster.name(lacking)}"
+            roster.log.add(Problem("missing", text, self._key, roster.nodes.numbers(lacking)))
+
     def look_back_if_long(self, manifest: Manifest | None) -> None:
         """A write that took long may have outlasted the mark under which gc deleted its traces."""
         if self._age.seconds < LONG_WRITE_SECONDS:
@@ -195,7 +213,7 @@ class Write:
         """gc learns of a version by its traces, so it cannot yet have looked for the commit. The
         releases that wrote flat names wait for no lease.
         """
-        has_one = self._roster.nodes.is_serving and not is_flat(self.version)
+        has_one = self._roster.all_nodes.is_serving and not is_flat(self.version)
         return has_one and self._age.seconds < LEASE_SECONDS
 
     def _is_on_none(self, nodes: list[int]) -> bool:
@@ -210,7 +228,10 @@ class Write:
     def _keep_beating(self) -> None:
         while not self._finished.wait(HEARTBEAT_SECONDS):
             self._has_beaten = True
-            self._roster.try_each(lambda node: node.write(self._heartbeat), self._roster.up)
+            with suppress(StoreError):  # Its own roster follows the layout while ours is idle.
+                roster = Roster(self._roster.all_nodes, ProblemLog(), self._key, remembering=True)
+                roster.catch_up()
+                roster.try_each(lambda node: node.write(self._heartbeat), roster.up)
 
     def _look_for_marks(self, listing: KeyListing) -> None:
         """gc marks a quorum, then looks for a commit. We commit, then look for a mark. So one sees
@@ -274,7 +295,7 @@ def take_back(roster: Roster, key: str, id: WriteId, cause: Exception) -> None:
     nodes answering, they are left to gc.
     """
 
-    def delete(node: Node) -> None:
+    def delete(node: Place) -> None:
         for entry in list_key(node, key, [PARTS if isinstance(id, PartId) else SHARDS], id):
             node.delete(entry.name)
 
@@ -284,11 +305,15 @@ def take_back(roster: Roster, key: str, id: WriteId, cause: Exception) -> None:
 
 def mark(roster: Roster, name: Name) -> bool:
     """Return whether a quorum has the mark. A node that is full need not."""
-    count = 0
-    for index, write in roster.start_each(lambda node: node.write(name)).items():
-        try:
-            write.result()
-            count += 1
-        except NodeFailure as failure:
-            roster.log.add(unreachable(roster.nodes[index], failure))
-    return count >= roster.config.write_quorum
+
+    def count_copies() -> int:
+        count = 0
+        for index, write in roster.start_each(lambda node: node.write(name)).items():
+            try:
+                write.result()
+                count += 1
+            except NodeFailure as failure:
+                roster.log.add(unreachable(roster.nodes[index], failure))
+        return count
+
+    return roster.in_time(lambda: count_copies)() >= roster.config.write_quorum

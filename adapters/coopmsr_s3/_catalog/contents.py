@@ -42,6 +42,7 @@ def stripes_between(
         yield from among(manifest, 0)
     for extent in manifest.extents():
         if max(start, extent.offset) < min(end, extent.offset + extent.size):
+            roster.catch_up()
             copies = index_copies(roster, manifest, extent)
             index = copies.require_any(roster.up)
             roster.log.extend(copies.problems())

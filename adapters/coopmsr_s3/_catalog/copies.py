@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 from zlib import crc32
 
-from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, unreachable
 from coopmsr_s3._errors import (
     PUT_AGAIN,
     Damaged,
@@ -20,6 +20,7 @@ from coopmsr_s3._errors import (
 from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE, Document
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
 D = TypeVar("D", bound=Document)
@@ -80,7 +81,9 @@ class Copies(Generic[D]):
     def problems(self) -> list[Problem]:
         key, nodes, title = self.name.key, self._roster.nodes, self._model.title
         return [
-            Problem("damaged", f"the {title} of {key!r} on {nodes[i]} {why}", key, (i,))
+            Problem(
+                "damaged", f"the {title} of {key!r} on {nodes[i]} {why}", key, nodes.numbers([i])
+            )
             for i, why in self.damaged.items()
         ]
 
@@ -90,10 +93,8 @@ class Copies(Generic[D]):
         if self.unread or some_are_silent:
             return UnavailableError(f"no node that answers has a good {what}. Run `coopmsr status`")
         why = next(iter(self.damaged.values()), "is missing")
-        return DataLostError(
-            f"every {what} is bad, on {name_nodes(self.damaged or self._roster.up)}: it {why}. "
-            f"{PUT_AGAIN}"
-        )
+        nodes = self._roster.name(self.damaged or self._roster.up)
+        return DataLostError(f"every {what} is bad, on {nodes}: it {why}. {PUT_AGAIN}")
 
     def _read_from_those_left_out(self) -> D | None:
         """A node that is slow, or cannot read its label, may still give a copy. That proves itself
@@ -109,16 +110,17 @@ class Copies(Generic[D]):
 
     def _read_in_a_hurry(self, index: int) -> bool:
         nodes = self._roster.nodes
-        if nodes[index].answers_at_once and (found := nodes.hurry.ask(self._read, [index])):
+        if nodes[index].answers_at_once and (found := nodes.ask_in_a_hurry(self._read, [index])):
             self.document = found[index]
             self.verified.add(index)
         return bool(self.document)
 
     def _start(self, index: int) -> Future[D]:
-        return self._roster.nodes[index].pool_for(0).submit(self._read, index)
+        node = self._roster.nodes[index]
+        return node.pool_for(0).submit(self._read, node)
 
-    def _read(self, index: int) -> D:
-        content = self._roster.nodes[index].read_document(self.name, MAX_DOCUMENT_SIZE)
+    def _read(self, node: Place) -> D:
+        content = node.read_document(self.name, MAX_DOCUMENT_SIZE)
         document = self._model.load(content)
         if document.name != self.name or not self._fits(document):
             raise Damaged("describes another object")

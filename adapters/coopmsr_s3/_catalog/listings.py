@@ -1,22 +1,20 @@
 """What the nodes hold, key by key, from their listings."""
 
-import heapq
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from functools import cached_property
-from itertools import groupby
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from typing_extensions import Self
 
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._config import Config
-from coopmsr_s3._errors import NodeFailure, NodeRefused, UnavailableError
+from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.ids import Version
+from coopmsr_s3._format.layouts import is_changing
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import (
     FOLDER,
@@ -27,10 +25,9 @@ from coopmsr_s3._format.names import (
     in_its_place,
     parse_name,
     stem,
-    stem_of_prefix,
 )
 from coopmsr_s3._node.bucket import ListedObject, Page
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 
 BOTH_TREES = (MANIFESTS, SHARDS)
 COMMITS = (Kind.MANIFEST, Kind.TOMBSTONE)
@@ -114,6 +111,18 @@ class KeyListing:
         return [entry for entry in self.entries if entry.name.kind in (Kind.SWEPT, Kind.VOID)]
 
 
+class BeingMoved(UnavailableError):
+    """Nothing of a key is deleted while a rebalance may be copying it."""
+
+
+def require_at_rest(roster: Roster) -> None:
+    if is_changing(roster.nodes.row):
+        raise BeingMoved(
+            f"the shards of {roster.key!r} are on their way to other nodes, and nothing of it is "
+            "deleted meanwhile. Let `coopmsr rebalance` run to its end"
+        )
+
+
 @dataclass(frozen=True)
 class WholeListing(KeyListing):
     """One that every node answered. Whatever decides a deletion takes no other: what a node that
@@ -124,18 +133,19 @@ class WholeListing(KeyListing):
     taken: float
 
     def __post_init__(self) -> None:
-        if missing := set(range(len(self.config.node))) - self.answered:
-            raise UnavailableError(
-                f"nothing is deleted unless every node answers, and {name_nodes(missing)} did not"
-            )
+        if len(self.answered) < self.config.n:
+            raise UnavailableError("nothing is deleted unless every node answers")
 
     @classmethod
     def of_all(cls, roster: Roster, listing: KeyListing) -> Self:
         fields = listing.key, listing.entries, listing.answered, listing.trees
+        require_at_rest(roster)
         try:
             return cls(*fields, roster.config, time.monotonic())
         except UnavailableError as error:
-            raise UnavailableError(f"{error}. {roster.explain_down()}") from None
+            missing = roster.name(set(roster.members) - listing.answered)
+            cause = roster.explain_down()
+            raise UnavailableError(f"{error}, and {missing} did not. {cause}") from None
 
     def age(self, entry: ListedName) -> float:
         return self.taken - entry.listed.written
@@ -178,7 +188,7 @@ def listing_of(
 
 
 def list_key(
-    node: Node, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = "", since: str = ""
+    node: Place, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = "", since: str = ""
 ) -> list[ListedName]:
     """With `versions`, only one version, or the parts whose ids start so. Versions before `since`
     may be left out.
@@ -193,7 +203,7 @@ def list_key(
         after = prefix + since if since and start == FOLDER else ""  # Flat names sort apart.
         while True:
             page = node.list_page(prefix, token, after)
-            entries.extend(e for e in _entries(node, page) if e.name.key == key)
+            entries.extend(e for e in entries_of(node, page) if e.name.key == key)
             if not (token := page.next_token):
                 break
     return entries
@@ -207,92 +217,27 @@ def look_up(
 
 def look_up_since(roster: Roster, key: str, version: Version) -> KeyListing:
     """This does not slow as a busy key's old versions wait for gc."""
-    started = roster.start_reads(lambda node: list_key(node, key, since=version))
-    return listing_of(key, roster.gather(started))
+    return listing_of(key, _start(roster, lambda node: list_key(node, key, since=version))())
 
 
 def start_look_up(
     roster: Roster, key: str, trees: Sequence[str] = (MANIFESTS,), versions: str = ""
 ) -> Callable[[], KeyListing]:
     """Return a function that waits for the listing."""
-    started = roster.start_reads(lambda node: list_key(node, key, trees, versions))
-    return lambda: listing_of(key, roster.gather(started), trees)
+    finish = _start(roster, lambda node: list_key(node, key, trees, versions))
+    return lambda: listing_of(key, finish(), trees)
 
 
-def scan(
-    roster: Roster, prefix: str, trees: Sequence[str], after: str = "", expected: int | None = None
-) -> Iterator[KeyListing]:
-    """Merge the nodes' listings in key order, holding two pages of each. When a node comes back,
-    the merge starts afresh from the key that it has reached. A caller that will stop early says
-    how many keys are `expected`.
-    """
-    if after[: len(prefix)] > prefix:
-        return
-    reached = after
-    while True:
-        listed = roster.up
-        streams = [
-            _stream(roster, roster.nodes[index], tree, prefix, reached, expected)
-            for index in listed
-            for tree in trees
-        ]
-        for key, group in groupby(heapq.merge(*streams, key=_key), key=_key):
-            entries = list(group)
-            if key <= reached or not key.startswith(prefix):
-                continue
-            # Taken after the group is read, so a node that failed within it has not answered.
-            answered = frozenset(listed).difference(roster.down)
-            yield KeyListing(key, [e for e in entries if e.node in answered], answered, trees)
-            reached = key
-            if roster.down and roster.readmit():
-                break
-        else:
-            return
+def _start(
+    roster: Roster, request: Callable[[Place], list[ListedName]]
+) -> Callable[[], dict[int, list[ListedName]]]:
+    finish = roster.in_time(lambda: partial(roster.gather, roster.start_reads(request)))
+    return lambda: {index: found for index, found in finish().items() if index not in roster.down}
 
 
-def _key(entry: ListedName) -> str:
-    return entry.name.key
-
-
-def _stream(
-    roster: Roster, node: Node, tree: str, prefix: str, after: str, expected: int | None
-) -> Iterator[ListedName]:
-    def request(token: str | None, limit: int | None = None) -> Future[Page]:
-        # "~" follows every version, and so skips the key's own names.
-        start = f"{tree}{stem(after)}~" if after and after.startswith(prefix) else ""
-        page = tree + stem_of_prefix(prefix), token, start, limit
-        return node.pool_for(0).submit(node.list_page, *page)
-
-    def entries(coming: Future[Page] | None) -> Iterator[ListedName]:
-        previous, token = "", None
-        try:
-            while coming and node.index not in roster.down:
-                page = coming.result()
-                is_whole, token = not (token or page.next_token), page.next_token
-                coming = request(token) if token and not expected else None
-                found = list(_entries(node, page))
-                if is_whole:
-                    found.sort(key=_key)  # rclone 1.73 lists by time.
-                keys = [previous, *map(_key, found)]
-                if keys != sorted(keys):
-                    raise NodeRefused(
-                        "does not list in order, as the store needs. Use another server"
-                    )
-                previous = keys[-1]
-                yield from found
-                if token and not coming:
-                    coming = request(token)
-        except NodeFailure as failure:
-            roster.mark_down(node.index, failure)
-
-    return entries(
-        request(None, expected and 2 * expected + 8)
-    )  # Asked for now, so that all the nodes work at once.
-
-
-def _entries(node: Node, page: Page) -> Iterator[ListedName]:
+def entries_of(node: Place, page: Page) -> Iterator[ListedName]:
     for listed in page.objects:
         if name := parse_name(listed.path):
             yield ListedName(name, node.index, listed)
         elif not listed.path.endswith("/"):  # Some servers list an empty folder.
-            node.label = None  # A later release may have written this, and raised the label.
+            node.node.label = None  # A later release may have written this, and raised the label.

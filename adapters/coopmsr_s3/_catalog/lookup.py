@@ -1,16 +1,16 @@
 """Lists a key for a reader, who need not hear from every node."""
 
+from functools import partial
 from typing import NamedTuple
 from zlib import crc32
 
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, list_key, listing_of
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.names import MANIFESTS, Kind
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 
 _CHEAPER_TO_READ = 256 << 10
 """Bytes of an object that is sooner read than the other nodes are asked about it."""
@@ -35,11 +35,20 @@ def read_key(roster: Roster, key: str, action: str, *, at_a_glance: bool = False
     """A node that lists the newest version has not been emptied or exchanged, so the label that was
     last read from it stands. Any other node's is read again.
     """
+    listing = roster.in_time(lambda: partial(_list, roster, key, at_a_glance))()
+    if not isinstance(listing, Glance):
+        require_witnesses(roster, action, listing.holders)
+    return listing
+
+
+def _list(roster: Roster, key: str, at_a_glance: bool) -> KeyListing:
     # Up to m nodes may agree on an old version, so only more can spare the wait for the rest.
     convincing = min(max(roster.k, roster.config.code.m + 1), len(roster.nodes) - 1)
 
-    def ask(node: Node) -> _Answer:
-        if not node.label:
+    has_a_lease = roster.all_nodes.lease.holds(roster.layout)
+
+    def ask(node: Place) -> _Answer:
+        if not (node.label and has_a_lease):
             read_label(node)  # It tells where to look.
         entries = list_key(node, key)
         if entries and (label := node.label):
@@ -64,10 +73,8 @@ def read_key(roster: Roster, key: str, action: str, *, at_a_glance: bool = False
     differ = not commits or not remembered <= {entry.node for entry in commits[0]}
     labels = {index: answer.label for index, answer in answers.items()}
     labels |= roster.gather(roster.start_reads(read_label, remembered if differ else ()))
-    accept(roster, {index: labels[index] for index in roster.up})
-    listing = _merged(key, {index: answers[index] for index in roster.up})
-    require_witnesses(roster, action, listing.holders)
-    return listing
+    roster.accept({index: labels[index] for index in roster.up})
+    return _merged(key, {index: answers[index] for index in roster.up})
 
 
 def _first_to_ask(roster: Roster, key: str) -> list[int]:
@@ -77,7 +84,8 @@ def _first_to_ask(roster: Roster, key: str) -> list[int]:
     nodes, count, late = roster.nodes, roster.config.code.m + 1, roster.nodes.late()
     start = crc32(key.encode()) % len(nodes)
     in_turn = nodes[start:] + nodes[:start]
-    sound = [n.index for n in in_turn if n.label and not (n.index in late or n.read_failure)]
+    whole = (node for node in in_turn if not nodes.row[node.index].is_lost)
+    sound = [n.index for n in whole if n.label and not (n.index in late or n.read_failure)]
     return sound[:count] if len(sound) >= count else []
 
 
@@ -91,7 +99,7 @@ def _glance(roster: Roster, key: str, answers: dict[int, _Answer]) -> Glance | N
         return None
     if len(glance.commits) > 1 and (newest.size or 0) > _CHEAPER_TO_READ:
         return None
-    accept(roster, {index: answer.label for index, answer in answers.items()})
+    roster.accept({index: answer.label for index, answer in answers.items()})
     return glance
 
 

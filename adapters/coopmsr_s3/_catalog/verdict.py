@@ -84,7 +84,7 @@ def may_be_an_object(listing: KeyListing, config: Config) -> bool:
     if listing.commits:
         return listing.commits[0][0].name.kind is Kind.MANIFEST or not is_firm(listing, config)
     versions = (version for version in listing.versions if not listing.is_void(version))
-    some_are_silent = len(listing.answered) < len(config.node)
+    some_are_silent = len(listing.answered) < config.n
     signs = (Kind.OFFER, *TRACES) if some_are_silent else (Kind.OFFER,)
     return any(listing.of(version, *signs) for version in versions)
 

@@ -21,9 +21,9 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.ids import WriteId, is_flat
 from coopmsr_s3._format.names import Kind, Name
+from coopmsr_s3._places.clocks import CLOCK_MARGIN
 
 _VERDICT_SECONDS = 600  # The most that may pass between a suspect mark and the final one.
-_CLOCK_MARGIN = 1.25  # A clock that is being corrected runs up to a twelfth fast or slow.
 
 
 def give_up(
@@ -68,7 +68,7 @@ def sweep(roster: Roster, key: str, version: WriteId) -> bool:
 
 
 def longest_lease(version: WriteId) -> float:
-    return 0 if is_flat(version) else commits.LEASE_SECONDS * _CLOCK_MARGIN
+    return 0 if is_flat(version) else commits.LEASE_SECONDS * CLOCK_MARGIN
 
 
 def _cancel(

@@ -11,7 +11,7 @@ from typing import Any
 
 import distributed
 
-from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._cluster import graphs, worker
 from coopmsr_s3._cluster.placement import SERIES_PER_WORKER, Placement
 from coopmsr_s3._cluster.vetting import Vetting
@@ -34,11 +34,17 @@ class _Batch:
 
     states: list[StripeState]
     for_two_workers: bool
+    pinned: tuple[int | None, ...] = ()
+    """For each target, its node's number if that has a pin."""
     attempts: int = 0
 
     def is_like(self, other: "_Batch") -> bool:
         same_targets = self.states[0].targets == other.states[0].targets
-        return same_targets and self.for_two_workers == other.for_two_workers
+        is_placed_alike = (self.for_two_workers, self.pinned) == (
+            other.for_two_workers,
+            other.pinned,
+        )
+        return same_targets and is_placed_alike
 
 
 @dataclass(eq=False)
@@ -51,7 +57,7 @@ class _RunningSeries:
 
 class Dispatcher:
     def __init__(
-        self, client: Any, pins: Mapping[int, str], roster: Roster, options: JobOptions
+        self, client: Any, pins: Mapping[int, str], roster: StoreRoster, options: JobOptions
     ) -> None:
         up = frozenset(roster.up)
         self._client = client
@@ -74,7 +80,7 @@ class Dispatcher:
 
     def run(self, states: Iterable[StripeState]) -> Iterator[StripeState]:
         try:
-            for batch in _batches(states):
+            for batch in _batches(states, self._pins):
                 self._waiting.append(batch)
                 # Batches of many small stripes are as cheap to dispatch as a whole series.
                 while len(self._waiting) >= self._places * max(
@@ -132,9 +138,9 @@ class Dispatcher:
         targets, plan = first.states[0].targets, first.states[0].plan()
         if first.for_two_workers and plan:
             sizes = [plan.newcomers[node].bytes_read * sum(map(len, states)) for node in targets]
-            workers = self._placement.reserve(targets, sizes)
+            workers = self._placement.reserve(first.pinned, sizes)
         else:
-            pinned = next((node for node in targets if node in self._pins), None)
+            pinned = next((node for node in first.pinned if node is not None), None)
             workers = self._placement.reserve(
                 [pinned], [sum(s.stripe.size for s in chain(*states))]
             )
@@ -169,7 +175,7 @@ class Dispatcher:
             for state, *forks in zip(states, *results, strict=True):
                 state.join(*forks)
                 if state.needs_audit or state.plan():  # A helper failed: one worker plans afresh.
-                    self._waiting.append(_Batch([state], for_two_workers=False))
+                    self._waiting.append(_Batch([state], False, _pinned(state, self._pins)))
                 else:
                     yield state
 
@@ -185,17 +191,24 @@ class Dispatcher:
             return f"it kept failing with {type(error).__name__}"
 
 
-def _batches(states: Iterable[StripeState]) -> Iterator[_Batch]:
-    for (targets, audit), alike in groupby(
-        states, lambda state: (state.targets, state.needs_audit)
-    ):
-        for_two_workers = len(targets) == 2 and not audit
+def _pinned(state: StripeState, pins: Mapping[int, str]) -> tuple[int | None, ...]:
+    return tuple(node if node in pins else None for node in state.numbers(state.targets))
+
+
+def _batches(states: Iterable[StripeState], pins: Mapping[int, str]) -> Iterator[_Batch]:
+    def kind(state: StripeState) -> tuple[list[int], bool, tuple[int | None, ...]]:
+        is_a_plain_pair = (
+            len(state.targets) == 2 and not state.needs_audit and state.to_copy is None
+        )
+        return state.targets, is_a_plain_pair, _pinned(state, pins)
+
+    for (_, for_two_workers, pinned), alike in groupby(states, kind):
         batch: list[StripeState] = []
         size = 0
         for state in alike:
             if batch and (len(batch) == _BATCH_STRIPES or size + state.stripe.size > _BATCH_BYTES):
-                yield _Batch(batch, for_two_workers)
+                yield _Batch(batch, for_two_workers, pinned)
                 batch, size = [], 0
             batch.append(state)
             size += state.stripe.size
-        yield _Batch(batch, for_two_workers)
+        yield _Batch(batch, for_two_workers, pinned)

@@ -10,16 +10,16 @@ from typing import TypeVar
 
 from coopmsr import __version__
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
 from coopmsr_s3._node.meter import Throttle
-from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._node.threads import Pool
+from coopmsr_s3._places.nodes import Nodes
 from coopmsr_s3._reports import ProblemLog
 from coopmsr_s3._upkeep.job import JobOptions
-from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer, WaitingNewcomer
+from coopmsr_s3._upkeep.repairer import StripeRepairer, WaitingNewcomer
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
 T = TypeVar("T")
@@ -113,7 +113,6 @@ class _Newcomer:
 class _OpenJob:
     def __init__(self, setup: JobSetup, rate: float | None) -> None:
         self.nodes = Nodes(setup.config)
-        self._pool = Pool(STRIPES_AT_ONCE)
         self.newcomers: dict[tuple[str, int], _Newcomer] = {}
         self.throttle = Throttle(rate) if rate else None
         self.repairer = StripeRepairer(
@@ -122,6 +121,7 @@ class _OpenJob:
             merge_gap=setup.options.merge_gap,
             throttle=self.throttle,
         )
+        self._pool = Pool(self.repairer.stripes_at_once)
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return [future.result() for future in [self._pool.submit(function, item) for item in items]]
@@ -154,8 +154,8 @@ def _open(series: Series) -> _OpenJob:
 def _call_roll(setup: JobSetup) -> dict[int, str]:
     nodes = Nodes(setup.config)
     try:
-        roster = Roster(nodes, ProblemLog())
-        accept(roster, roster.on_each(read_label, setup.reachable))
+        roster = StoreRoster(nodes, ProblemLog())
+        roster.accept(roster.on_each(read_label, setup.reachable))
     finally:
         nodes.close()
     # An address such as 127.0.0.1 can mean another server here than at the client.

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Literal, TypeVar
 
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import DataLostError, NotFoundError
 from coopmsr_s3._node.threads import MemoryBudget, map_ahead
 from coopmsr_s3._reports import FileResult, FolderReport, Progress
@@ -21,7 +22,7 @@ class Batch:
 
     def __init__(
         self,
-        roster: Roster,
+        roster: StoreRoster,
         prefix: str,
         dry_run: bool,
         on_result: Callable[[FileResult], None],
@@ -36,8 +37,8 @@ class Batch:
         self._budget = MemoryBudget(max(2 * self._stripe_size, _LEAST_BUDGET))
         self._lock = threading.Lock()
 
-    def new_roster(self) -> Roster:
-        return Roster(self.roster.nodes, self.roster.log, remembering=True)
+    def new_roster(self, key: str) -> Roster:
+        return Roster(self.roster.all_nodes, self.roster.log, key, remembering=True)
 
     def progress(self, amount: int) -> None:
         with self._lock:

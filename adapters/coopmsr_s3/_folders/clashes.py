@@ -5,7 +5,7 @@ import stat
 
 from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.listings import look_up
-from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._format.names import Kind
 from coopmsr_s3._reports import FileResult
 
@@ -29,9 +29,10 @@ def find_clash(folder: str, prefix: str, key: str) -> FileResult | None:
     return _clash(key, path)
 
 
-def clash_at_the_top(roster: Roster, folder: str, prefix: str) -> list[FileResult]:
+def clash_at_the_top(store: StoreRoster, folder: str, prefix: str) -> list[FileResult]:
     """The folder itself may have been stored as a file."""
-    copies = current_copies(roster, look_up(roster, key)) if (key := prefix[:-1]) else []
+    roster = store.at(key := prefix[:-1])
+    copies = current_copies(roster, look_up(roster, key)) if key else []
     return [_clash(key, folder)] if copies and copies[0].name.kind is Kind.MANIFEST else []
 
 

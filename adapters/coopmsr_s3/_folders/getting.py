@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from coopmsr_s3._catalog.current import Commit, read_commit
 from coopmsr_s3._catalog.listings import ListedName
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, NotFoundError, StoreError, UnavailableError
 from coopmsr_s3._folders import files
 from coopmsr_s3._folders.batch import Batch, failure
@@ -22,6 +23,7 @@ _TIME_GRAIN = 2 * 10**9  # Nanoseconds. Some file systems keep times no finer.
 
 
 class _Object(NamedTuple):
+    roster: Roster
     copies: list[ListedName]
     below: str | None
     """The key of an object that takes the name of one of its folders."""
@@ -36,7 +38,7 @@ def get_folder(batch: Batch, folder: str) -> FolderReport:
         try:
             if item.below:
                 raise StoreError(f"it needs a folder where {item.below!r} is a file")
-            return _get_object(batch, folder, item.copies)
+            return _get_object(batch, folder, item.roster, item.copies)
         except (StoreError, OSError, UnicodeError) as error:
             return failure(key, None, error)
 
@@ -45,15 +47,16 @@ def get_folder(batch: Batch, folder: str) -> FolderReport:
 
 def _objects(batch: Batch) -> Iterator[_Object]:
     starts: list[str] = []  # The earlier keys that this one starts with.
-    for listing, copies in current_objects(batch.roster, batch.prefix, (MANIFESTS,)):
+    for (roster, listing, *_), copies in current_objects(batch.roster, batch.prefix, (MANIFESTS,)):
         key = listing.key
         starts = [start for start in starts if key.startswith(start)]
-        yield _Object(copies, next((start for start in starts if key[len(start)] == "/"), None))
+        below = next((start for start in starts if key[len(start)] == "/"), None)
+        yield _Object(roster, copies, below)
         if not key.endswith("/"):
             starts.append(key)
 
 
-def _get_object(batch: Batch, folder: str, copies: list[ListedName]) -> FileResult:
+def _get_object(batch: Batch, folder: str, roster: Roster, copies: list[ListedName]) -> FileResult:
     key, size = copies[0].name.key, copies[0].name.size or 0
     *parents, name = key[len(batch.prefix) :].split("/")
     is_a_folder = not (name or size)  # As S3 clients make them.
@@ -66,12 +69,12 @@ def _get_object(batch: Batch, folder: str, copies: list[ListedName]) -> FileResu
         _enter(folder, parents, create=not batch.dry_run)
         return FileResult(key, path, "unchanged" if was_there else "done")
     _enter(folder, parents, create=not batch.dry_run)
-    commit = read_commit(batch.roster, copies)
+    commit = read_commit(roster, copies)
     if _exists(path, stat.S_IFREG) and _is_there(path, commit):
         return FileResult(key, path, "unchanged", size)
     if not batch.dry_run:
         with batch.room_for(size):
-            info = _write_file(batch, commit, path)
+            info = _write_file(batch, roster, commit, path)
         os.utime(path, ns=(_time_of(info),) * 2)
         size = info.size
     return FileResult(key, path, "done", size)
@@ -116,16 +119,16 @@ def _time_of(info: ObjectInfo) -> int:
     return int(info.modified.timestamp()) * 10**9 if stored is None else stored
 
 
-def _write_file(batch: Batch, commit: Commit, path: str) -> ObjectInfo:
+def _write_file(batch: Batch, roster: Roster, commit: Commit, path: str) -> ObjectInfo:
     """What the listing showed, which saves a request on each node, or else what is current."""
     key = commit.name.key
     with open_destination(path) as target:
         request = (target, _whole, batch.progress)
         try:
-            return reading.copy_out(batch.roster, key, commit, *request)
+            return reading.copy_out(roster, key, commit, *request)
         except (DataLostError, NotFoundError, UnavailableError):
             target.rewind()
-            return reading.get(batch.new_roster, key, *request)
+            return reading.get(lambda: batch.new_roster(key), key, *request)
 
 
 def _whole(_: ObjectInfo) -> tuple[int, None]:

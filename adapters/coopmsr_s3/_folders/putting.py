@@ -5,9 +5,10 @@ import stat
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from coopmsr_s3._catalog import commits
-from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing
+from coopmsr_s3._catalog.listings import BOTH_TREES
 from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.scanning import Scanned
 from coopmsr_s3._catalog.verdict import is_firm
 from coopmsr_s3._config import FolderTable
 from coopmsr_s3._errors import StoreError
@@ -25,7 +26,7 @@ from coopmsr_s3._upkeep.survey import survey
 class _File(NamedTuple):
     key: str
     path: str
-    stored: KeyListing | None = None
+    stored: Scanned | None = None
 
 
 def put_folder(batch: Batch, folder: str, *, force: bool) -> FolderReport:
@@ -38,8 +39,9 @@ def put_folder(batch: Batch, folder: str, *, force: bool) -> FolderReport:
         if isinstance(node, FolderTable)
     }
     if not batch.dry_run:
-        with commits.writing(batch.roster, "put"):
-            label_nodes(batch.roster, upgrade=True)
+        call_roll(batch.roster)
+        batch.roster.require(batch.roster.config.write_quorum, "put")
+        label_nodes(batch.roster, upgrade=True)
 
     def work(item: _File | FileResult) -> FileResult:
         if isinstance(item, FileResult):
@@ -86,13 +88,15 @@ def _with_objects(
     batch: Batch, folder: str, items: Iterator[_File | FileResult]
 ) -> Iterator[_File | FileResult]:
     """Gives each file its object, and adds the clashes of the objects that have no file."""
-    objects = (listing for listing, _ in current_objects(batch.roster, batch.prefix, BOTH_TREES))
+    objects = (found for found, _ in current_objects(batch.roster, batch.prefix, BOTH_TREES))
     stored, last_clash = next(objects, None), None
 
     def clashes_before(key: str | None) -> Iterator[FileResult]:
         nonlocal stored, last_clash
-        while stored and (key is None or stored.key < key):
-            if (clash := find_clash(folder, batch.prefix, stored.key)) and clash != last_clash:
+        while stored and (key is None or stored.listing.key < key):
+            if (
+                clash := find_clash(folder, batch.prefix, stored.listing.key)
+            ) and clash != last_clash:
                 yield (last_clash := clash)
             stored = next(objects, None)
 
@@ -100,7 +104,7 @@ def _with_objects(
     for item in items:
         if isinstance(item, _File):
             yield from clashes_before(item.key)
-            if stored and stored.key == item.key:
+            if stored and stored.listing.key == item.key:
                 item = item._replace(stored=stored)
         yield item
     yield from clashes_before(None)
@@ -112,18 +116,18 @@ def _put_file(batch: Batch, item: _File) -> FileResult:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             return FileResult(item.key, item.path, "skipped", reason="a special file")
-        if item.stored and _is_stored(batch, file, status, item.stored):
+        if item.stored and _is_stored(file, status, item.stored):
             return FileResult(item.key, item.path, "unchanged", status.st_size)
         if not batch.dry_run:
             metadata = files.time_as_metadata(status)
             with batch.room_for(status.st_size):
-                writing.put(batch.new_roster(), item.key, source, metadata, batch.progress)
+                writing.put(batch.new_roster(item.key), item.key, source, metadata, batch.progress)
     return FileResult(item.key, item.path, "done", status.st_size)
 
 
-def _is_stored(batch: Batch, file: BinaryIO, status: os.stat_result, listing: KeyListing) -> bool:
+def _is_stored(file: BinaryIO, status: os.stat_result, stored: Scanned) -> bool:
     """A write that failed may be readable, and is still not as safe as one that succeeded."""
-    roster = batch.roster
+    roster, listing = stored.roster, stored.listing
     if listing.commits[0][0].name.size != status.st_size or not is_firm(listing, roster.config):
         return False
     found = survey(roster, listing)

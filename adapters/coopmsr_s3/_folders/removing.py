@@ -24,12 +24,13 @@ def rm_folder(batch: Batch, *, purging: bool) -> FolderReport:
         try:
             if not batch.dry_run:
                 with suppress(NotFoundError):
-                    (purge_key if purging else remove)(batch.new_roster(), listing.key)
+                    (purge_key if purging else remove)(batch.new_roster(listing.key), listing.key)
         except StoreError as error:
             return failure(listing.key, None, error)
         batch.progress(1)
         sizes = [copies[0].name.size or 0 for copies in listing.commits]
         return FileResult(listing.key, None, "done", sum(sizes if purging else sizes[:1]))
 
-    listings = witnessed_scan(batch.roster, batch.prefix, TREES if purging else BOTH_TREES)
+    scanned = witnessed_scan(batch.roster, batch.prefix, TREES if purging else BOTH_TREES)
+    listings = (found.listing for found in scanned)
     return batch.require_any(batch.run(work, filter(is_due, listings)))

@@ -39,6 +39,14 @@ def checksum_in_pieces(pieces: Iterable[bytes]) -> str:
     return digest.hexdigest()
 
 
+def is_intact(content: bytes) -> bool:
+    """The checksum covers the format's number, so damage cannot pose as a newer format."""
+    header = _HEADER.match(content)
+    return bool(
+        header and checksum(header[2] + b"\n" + content[header.end() :]) == header[3].decode()
+    )
+
+
 def check_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
     pairs = dict(metadata or {})
     try:
@@ -75,8 +83,7 @@ class Document(BaseModel):
         if not header or header[1].decode() != cls.title:
             raise Damaged(f"has no {cls.title} header")
         body = content[header.end() :]
-        # The checksum covers the format's number, so damage cannot pose as a newer format.
-        if checksum(header[2] + b"\n" + body) != header[3].decode():
+        if not is_intact(content):
             raise Damaged("fails its checksum")
         if (number := int(header[2])) not in cls.formats:
             raise NodeRefused(f"holds a {cls.title} of format {number}. Upgrade coopmsr")
@@ -99,6 +106,10 @@ class Label(Document):
     m: int
     upgraded: bool = False
     """Whether the store began before format 3."""
+    pooled: bool = False
+    """Whether the node may hold a layout."""
+    epoch: int = Field(default=0, exclude=True)
+    """Of the newest that it holds. That is stored in the layout's name, and not here."""
 
     @property
     def name(self) -> str:
@@ -109,7 +120,7 @@ class Label(Document):
         return self.upgraded or self.format < 3
 
     def _require_its_format(self) -> None:
-        if self.format < 3 and self.upgraded:
+        if self.format < 3 and (self.upgraded or self.pooled):
             raise ValueError("this came with format 3")
 
 

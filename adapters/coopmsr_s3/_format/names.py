@@ -27,6 +27,7 @@ MAX_NODE_PREFIX = 120  # What the longest name leaves of S3's 1024 bytes.
 LABEL = "coopmsr-node"
 FULL_NOTE = "coopmsr-full-"
 REFILL_NOTE = "coopmsr-refilling"
+BALLOTS = "coopmsr-ballot-"
 MANIFESTS = "manifests/"
 SHARDS = "shards/"
 UPLOADS = "uploads/"

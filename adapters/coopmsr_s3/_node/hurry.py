@@ -8,6 +8,7 @@ way, which also finds out what is wrong with it.
 import resource
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -49,13 +50,13 @@ class _Runner:
 class Hurry:
     """All callers share one thread, which is left behind if a disk hangs."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self) -> None:
         self._jobs: SimpleQueue[_Job[Any] | None] = SimpleQueue()
         self._runner: _Runner | None = None
         self._lock = threading.Lock()
         self._is_closed = False
-        self._usual_seconds = [0.0] * count
-        self._banned_until = [0.0] * count
+        self._usual_seconds = defaultdict[int, float](float)
+        self._banned_until = defaultdict[int, float](float)
 
     def suits(self, node: int) -> bool:
         return time.monotonic() >= self._banned_until[node]

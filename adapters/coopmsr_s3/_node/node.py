@@ -3,10 +3,10 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeRefused, TooSlow, Unreadable
@@ -18,6 +18,7 @@ from coopmsr_s3._node.bucket import (
     Bucket,
     Condition,
     Leftovers,
+    ListedObject,
     Page,
     Span,
     Trouble,
@@ -29,7 +30,6 @@ from coopmsr_s3._node.hurry import Hurry
 from coopmsr_s3._node.lateness import Lateness
 from coopmsr_s3._node.listing import Lister
 from coopmsr_s3._node.meter import Meter, Pace
-from coopmsr_s3._node.opening import open_buckets
 from coopmsr_s3._node.retry import Retrier
 from coopmsr_s3._node.threads import Pool, note_progress
 
@@ -52,43 +52,13 @@ class RangeIgnored(Exception):
     """The server answers a range with the whole object. Nothing of it was read."""
 
 
-class Nodes(list["Node"]):
-    """The nodes of a config, unless other `buckets` are given. If they are `serving`, many
-    operations share them, and none may make the others wait for a dead node again.
-    """
+class Peers(Protocol):
+    """All the nodes of a store."""
 
-    def __init__(
-        self, config: Config, buckets: Iterable[Bucket] | None = None, *, serving: bool = False
-    ) -> None:
-        self.config = config
-        self.is_serving = serving
-        buckets = open_buckets(config) if buckets is None else buckets
-        super().__init__(Node(index, bucket, self) for index, bucket in enumerate(buckets))
-        self.hurry = Hurry(len(self))
+    config: Config
+    hurry: Hurry
 
-    def late(self) -> set[int]:
-        """If more than m seem so, the cause is at our end."""
-        late = {node.index for node in self if node.lateness.lasts()}
-        return late if len(late) <= self.config.code.m else set()
-
-    def start_afresh(self, *, remembering: bool) -> list[Future[None]]:
-        """Forget their failures. When serving or `remembering`, those that rest go on resting until
-        they answer again, as long as a quorum does without them. Return the probes of those.
-        """
-        resting = [node for node in self if node.read_failure or node.write_failure]
-        if not (remembering or self.is_serving) or len(resting) > self.config.may_miss_a_write:
-            for node in self:
-                node.forget_failures()
-            return []
-        if not remembering:
-            for node in set(self).difference(resting):
-                node.forget_failures()
-        return [node.check_recovery(at_once=not remembering) for node in resting]
-
-    def close(self) -> None:
-        self.hurry.close()
-        for node in self:
-            node.close()
+    def __iter__(self) -> Iterator["Node"]: ...
 
 
 class Node:
@@ -96,9 +66,9 @@ class Node:
     so one that hangs cannot take any from the others. Those of its `pool` are for large bodies.
     """
 
-    def __init__(self, index: int, bucket: Bucket, peers: Nodes) -> None:
+    def __init__(self, number: int, location: str, bucket: Bucket, peers: Peers) -> None:
         network = peers.config.network
-        self.index = index
+        self.number, self.location = number, location
         self.connections = network.connections
         self.pool = Pool(self.connections)
         self._small_pool = Pool(self.connections)
@@ -106,7 +76,8 @@ class Node:
         self.honours_ranges: bool | None = None
         self.label: Label | None = None
         """As last read, unless something has since cast doubt on it."""
-        self.label_time = 0.0
+        self.label_time = -math.inf
+        """When that was asked for."""
         self.full_note_due = -math.inf
         """From when it is worth looking again whether it is noted as full."""
         self._bucket = bucket
@@ -121,7 +92,7 @@ class Node:
         self._lister = Lister(bucket, self._reads, self._watch)
 
     def __str__(self) -> str:
-        return f"node {self.index} ({self._peers.config.node[self.index].location})"
+        return f"node {self.number} ({self.location})"
 
     @property
     def read_failure(self) -> NodeFailure | None:
@@ -135,7 +106,7 @@ class Node:
     @property
     def answers_at_once(self) -> bool:
         """Whether a short read is worth trying in a hurry."""
-        return self._bucket.is_at_hand and self._peers.hurry.suits(self.index)
+        return self._bucket.is_at_hand and self._peers.hurry.suits(self.number)
 
     @property
     def clock(self) -> float | None:
@@ -213,6 +184,14 @@ class Node:
         self, prefix: str, token: str | None = None, after: str = "", limit: int | None = None
     ) -> Page:
         return self._lister.page(prefix, after, token, limit)
+
+    def list_all(self, prefix: str, after: str = "") -> Iterator[ListedObject]:
+        token = None
+        while True:
+            objects, token = self.list_page(prefix, token, after)
+            yield from objects
+            if not token:
+                return
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
         return self._get(str(name), None, lambda body: _read_all(body, limit), None)

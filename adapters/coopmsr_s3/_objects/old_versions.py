@@ -6,7 +6,7 @@ from coopmsr_s3._catalog.contents import has_its_shards, holdings
 from coopmsr_s3._catalog.current import Commit, is_superseded, read_commit
 from coopmsr_s3._catalog.listings import BOTH_TREES, look_up
 from coopmsr_s3._catalog.lookup import read_key
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import DataLostError, NotFoundError
 from coopmsr_s3._format.ids import VERSION, Version, is_flat
 from coopmsr_s3._format.names import LABEL, Kind
@@ -51,10 +51,10 @@ def _gone(key: str, version: str, cause: str) -> NotFoundError:
 
 
 def _why_unlisted(roster: Roster, version: str) -> str:
-    """A label tells when its node joined, unless an upgrade has written it again."""
+    """A label tells when its node joined, unless an upgrade or a pool has written it again."""
     if not re.fullmatch(VERSION, version):
         return "A version has 32 or 34 characters"
-    if not (is_flat(version) or Version(version).is_successor):
+    if not (is_flat(version) or Version(version).is_successor or roster.layout.epoch):
         written = Version(version).generation / 1e6
         pages = roster.on_each(lambda node: node.list_page(LABEL))
         joined = [
@@ -63,7 +63,7 @@ def _why_unlisted(roster: Roster, version: str) -> str:
             if all(label.modified.timestamp() > written for label in page.objects)
         ]
         if len(joined) > roster.config.code.m:
-            nodes = name_nodes(joined).capitalize()
+            nodes = roster.name(joined).capitalize()
             return (
                 f"{nodes} joined the store after its time, as replacements do, and {_NOT_REPAIRED}"
             )
@@ -85,6 +85,6 @@ def _why_shards_are_missing(roster: Roster, commit: Commit) -> str | None:
         entries = holdings(roster, listing, manifest).entries
         held = {(entry.name, entry.node) for entry in entries}
         if all((shard, node) in held for shard in manifest.shard_names() for node in holders):
-            nodes = name_nodes(listing.answered - holders).capitalize()
+            nodes = roster.name(listing.answered - holders).capitalize()
             return f"{nodes} missed it or were replaced, and {_NOT_REPAIRED}"
     return "gc has collected it"

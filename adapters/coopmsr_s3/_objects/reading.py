@@ -39,14 +39,18 @@ def get(
     unreadable: set[str] = set()
     for attempt in range(_MOST_RESTARTS):
         roster, current = new_roster(), None
-        listing = read_key(roster, key, "get", at_a_glance=roster.nodes.is_serving and not attempt)
+        listing = read_key(
+            roster, key, "get", at_a_glance=roster.all_nodes.is_serving and not attempt
+        )
+        epoch = roster.layout.epoch
         is_unproven = isinstance(listing, Glance) and len(listing.commits) > 1
         try:
             current = find_current(roster, listing, unreadable)
             copy = _copy_out_once_read if is_unproven else copy_out
             return copy(roster, key, current, destination, select, progress)
         except (DataLostError, UnavailableError) as error:
-            if isinstance(listing, Glance) and destination.rewind():
+            has_moved = roster.catch_up() or roster.layout.epoch != epoch
+            if (has_moved or isinstance(listing, Glance)) and destination.rewind():
                 continue
             if current and current.unacknowledged:
                 if not destination.rewind():

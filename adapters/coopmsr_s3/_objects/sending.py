@@ -71,6 +71,8 @@ class StripeSender:
         self._roster = roster
         self._uploads: dict[Name, dict[int, Future[Any] | None]] = {}
         """By stripe and node. None is for a node that was down, or whose outcome is noted."""
+        self._shards: dict[Name, tuple[int, list[memoryview]]] = {}
+        """With the epoch in which the first was sent. In another, they all go again."""
 
     def __enter__(self) -> Self:
         return self
@@ -82,12 +84,15 @@ class StripeSender:
         if isinstance(error, Exception):
             wait([upload for name in self._uploads for upload in self._running(name)])
         self._uploads.clear()  # A failure's traceback holds shards.
+        self._shards.clear()
 
     def start(self, name: Name, shards: list[memoryview]) -> None:
         """The first few of a stripe's shards will do, if it is called again with more."""
         uploads = self._uploads.setdefault(name, {})
         if len(uploads) < len(shards):
             self._roster.readmit()
+            self._roster.note_writing()
+            self._shards[name] = self._shards.get(name, (self._roster.layout.epoch,))[0], shards
         for node in self._roster.nodes[len(uploads) : len(shards)]:
             is_up = node.index not in self._roster.down
             upload = node.pool.submit(node.write, name, shards[node.index]) if is_up else None
@@ -110,20 +115,24 @@ class StripeSender:
         wait(self._running(name))
         self._note_outcomes(name)
         del self._uploads[name]
+        roster, (epoch, shards) = self._roster, self._shards.pop(name)
+        if roster.catch_up() or roster.layout.epoch != epoch:
+            roster.write_each(name, dict(enumerate(shards)))
+        require_quorum(roster, "put")
 
     def _running(self, name: Name) -> list[Future[Any]]:
         return [upload for upload in self._uploads[name].values() if upload]
 
     def _note_outcomes(self, name: Name) -> None:
-        uploads = self._uploads[name]
+        roster, uploads = self._roster, self._uploads[name]
         for index, upload in uploads.items():
             if upload and upload.done():
                 uploads[index] = None
-                if isinstance(failure := upload.exception(), NodeFailure):
-                    self._roster.mark_down(index, failure)
-                else:
+                if not isinstance(failure := upload.exception(), NodeFailure):
                     upload.result()
-        require_quorum(self._roster, "put")
+                elif not roster.catch_up() and roster.layout.epoch == self._shards[name][0]:
+                    roster.mark_down(index, failure)
+        require_quorum(roster, "put")
 
 
 def _cut(memory: memoryview, shard_size: int, count: int) -> list[memoryview]:

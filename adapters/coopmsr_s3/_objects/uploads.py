@@ -8,10 +8,10 @@ from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.contents import count_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, first_stored, look_up
-from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._catalog.succession import Condition, write_if
 from coopmsr_s3._catalog.uploads import by_upload, completed, is_open, spent
@@ -24,6 +24,7 @@ from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._objects.body import BodyWriter, stripe_fields
 from coopmsr_s3._objects.listing import witnessed_scan
 from coopmsr_s3._objects.source import PathOrFile, open_source
+from coopmsr_s3._places.clocks import agreed_time
 from coopmsr_s3._reports import PartInfo, Problem, Receipt, UploadInfo
 
 _RECORDS_AT_ONCE = 16
@@ -43,8 +44,8 @@ def begin(roster: Roster, key: str, metadata: dict[str, str]) -> str:
     return upload
 
 
-def list_uploads(roster: Roster, prefix: str, after: str) -> Iterator[UploadInfo]:
-    for listing in witnessed_scan(roster, prefix, (UPLOADS,), after):
+def list_uploads(roster: StoreRoster, prefix: str, after: str) -> Iterator[UploadInfo]:
+    for _, listing, *_ in witnessed_scan(roster, prefix, (UPLOADS,), after):
         for upload, entries in sorted(by_upload(listing).items()):
             if is_open(entries):
                 begun = first_stored(listing.of(upload.own, Kind.UPLOAD))
@@ -205,11 +206,11 @@ class Upload:
 
     def _close(self, roster: Roster) -> None:
         """Until a quorum has this, the upload could be completed again, over a later write."""
-        roster.on_each(lambda node: node.write(Name(self.key, self._id.own, Kind.CLOSED)))
+        roster.write_to_all(Name(self.key, self._id.own, Kind.CLOSED))
         commits.require_confirmation(roster, self.key, commits.has_quorum(roster))
 
     def _list_as_reader(self, roster: Roster, versions: str) -> KeyListing:
-        call_roll(roster, enough=roster.config.write_quorum)
+        call_roll(roster, for_reading=True)
         listing = look_up(roster, self.key, (UPLOADS,), versions)
         require_witnesses(roster, "ls")
         return listing

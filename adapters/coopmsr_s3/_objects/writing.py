@@ -6,7 +6,6 @@ from itertools import chain
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
-from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
@@ -19,6 +18,7 @@ from coopmsr_s3._objects.body import BodyWriter
 from coopmsr_s3._objects.destination import Reserve
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.source import Source
+from coopmsr_s3._places.clocks import agreed_time
 from coopmsr_s3._reports import Progress
 
 _CHEAP_TO_REPEAT = 8 << 20

@@ -9,7 +9,8 @@ from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node, Range
+from coopmsr_s3._node.node import Range
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._stripes.ranges import fetch_ranges
 
 _REQUEST_COST = 64 << 10  # In bytes. A few requests for blocks beat hundreds for narrow columns.
@@ -57,7 +58,7 @@ class Band:
         """The most bytes that `rebuild` allocates."""
         return self._way.held
 
-    def rebuild(self, nodes: Sequence[Node], patience: float) -> tuple[memoryview | None, Errors]:
+    def rebuild(self, nodes: Sequence[Place], patience: float) -> tuple[memoryview | None, Errors]:
         """Return the verified bytes, and the helpers' errors. With neither, a helper lied."""
         errors: Errors = {}
 

@@ -9,7 +9,8 @@ from coopmsr_s3._errors import Damaged, Lagging, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import LEFT_BEHIND, Node, Range, RangeIgnored
+from coopmsr_s3._node.node import LEFT_BEHIND, Range, RangeIgnored
+from coopmsr_s3._places.places import Place
 
 _MOST_MERGED = 65_536  # Ranges in one request. Bounds memory when a plan has millions.
 _SLOWEST_SHARE = 1 / 4  # Of the speed that half of the helpers have.
@@ -28,7 +29,7 @@ def group_into_requests(ranges: Iterable[Range], merge_gap: int) -> Iterator[lis
 
 
 def fetch_ranges(
-    nodes: Sequence[Node],
+    nodes: Sequence[Place],
     stripe: Stripe,
     reads: Mapping[int, Sequence[Range]],
     merge_gap: int,
@@ -48,7 +49,7 @@ def fetch_ranges(
         rest = rest[size:]
     errors: dict[int, Damaged | NodeFailure] = {}
 
-    def guarded(node: Node, step: Callable[[], object]) -> None:
+    def guarded(node: Place, step: Callable[[], object]) -> None:
         try:
             step()
         except Cancelled:
@@ -57,7 +58,7 @@ def fetch_ranges(
             errors[node.index] = type(error)(str(error))  # The original holds on to the buffers.
             meter.cancelled = True
 
-    def run(steps: Iterable[tuple[Node, Callable[[], object]]]) -> None:
+    def run(steps: Iterable[tuple[Place, Callable[[], object]]]) -> None:
         if errors:
             return
         started = {n.pool_for(sizes[n.index]).submit(guarded, n, s): n.index for n, s in steps}
@@ -97,7 +98,7 @@ class _Helper:
 
     def __init__(
         self,
-        node: Node,
+        node: Place,
         stripe: Stripe,
         ranges: Sequence[Range],
         buffer: memoryview,

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, unreachable
 from coopmsr_s3._errors import PUT_AGAIN, DataLostError, UnavailableError
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.node import LEFT_BEHIND
@@ -23,6 +23,7 @@ class StripeReader:
     """
 
     def __init__(self, roster: Roster, passage: Passage, last: int, avoided: set[int]) -> None:
+        roster.catch_up()  # A long get outlasts the nodes that it began on.
         self.passage, self.last = passage, last
         self.may_read_whole = False
         self._roster, self._stripe, self._avoided = roster, passage.stripe, avoided
@@ -164,7 +165,6 @@ class StripeReader:
         shortage = f"{self._stripe} needs {k} good shards, and has {good}"
         if good + len(failures) >= k:
             index, cause = min(failures.items())
-            return UnavailableError(
-                f"{shortage} without {name_nodes(failures)}. Node {index} {cause}"
-            )
+            nodes, first = self._roster.name(failures), self._roster.name([index]).capitalize()
+            return UnavailableError(f"{shortage} without {nodes}. {first} {cause}")
         return DataLostError(f"{shortage}. {PUT_AGAIN}")

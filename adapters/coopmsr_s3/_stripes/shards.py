@@ -8,13 +8,13 @@ from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
 BAD_CHECKSUM = "fails its checksum"
 
 
-def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
+def read_verified(node: Place, stripe: Stripe, meter: Meter) -> tuple[int, memoryview]:
     """Return which shard of the stripe the node holds, normally its own, and that shard."""
     shard = allocate(stripe.shard_size)
     node.read_shard(stripe.name, len(shard), [(0, len(shard))], shard, meter)
@@ -24,7 +24,7 @@ def read_verified(node: Node, stripe: Stripe, meter: Meter) -> tuple[int, memory
         del shard  # An error's traceback would keep it.
 
 
-def identify(node: Node, stripe: Stripe, shard: memoryview) -> int:
+def identify(node: Place, stripe: Stripe, shard: memoryview) -> int:
     digest = checksum(shard)
     del shard
     if digest == stripe.checksums[node.index]:
@@ -46,20 +46,20 @@ def reconstruct_verified(
     return {index: computed[index] if index in computed else shards[index] for index in wanted}
 
 
-def bad_shard(node: Node, stripe: Stripe, why: object) -> Problem:
+def bad_shard(node: Place, stripe: Stripe, why: object) -> Problem:
     return Problem(
         "missing" if isinstance(why, Absent) else "damaged",
         f"the shard of {stripe} on {node} {why}",
         stripe.name.key,
-        (node.index,),
+        (node.number,),
     )
 
 
-def shard_problem(node: Node, stripe: Stripe, error: Damaged | NodeFailure) -> Problem:
+def shard_problem(node: Place, stripe: Stripe, error: Damaged | NodeFailure) -> Problem:
     if isinstance(error, Damaged | Unreadable):
         return bad_shard(node, stripe, error)
     return unreachable(node, error)
 
 
-def misplaced(position: int) -> str:
-    return f"is the shard of node {position}"
+def misplaced(node: Place, position: int) -> str:
+    return f"is the shard of {'place' if node.peers.lease.layout.epoch else 'node'} {position}"

@@ -6,7 +6,8 @@ from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import SMALL_REQUEST, Node
+from coopmsr_s3._node.node import SMALL_REQUEST
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._stripes.shards import read_verified
 
 
@@ -23,7 +24,7 @@ def read_small(
     if not (size <= SMALL_REQUEST and are_at_hand and reserve(len(wanted) * size, False)):
         return None
 
-    def read(node: Node) -> memoryview | None:
+    def read(node: Place) -> memoryview | None:
         try:
             position, shard = read_verified(node, stripe, meter)
         except Damaged:

@@ -7,7 +7,8 @@ from functools import partial
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import Node, RangeIgnored, ShardBody
+from coopmsr_s3._node.node import RangeIgnored, ShardBody
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._stripes.recycling import borrow
 from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
 
@@ -18,7 +19,7 @@ class ShardStream:
     """
 
     def __init__(
-        self, node: Node, stripe: Stripe, first: int, end: int, notify: Callable[[], None]
+        self, node: Place, stripe: Stripe, first: int, end: int, notify: Callable[[], None]
     ) -> None:
         self.node = node
         self.meter = Meter(patient=True)

@@ -170,7 +170,7 @@ class ShardSupply:
         if isinstance(result, Damaged | NodeFailure):
             self.note_error(node.index, result)
         elif position is not None and position != node.index:
-            self._roster.log.add(bad_shard(node, self._stripe, misplaced(position)))
+            self._roster.log.add(bad_shard(node, self._stripe, misplaced(node, position)))
         if position is not None and stream.is_whole:
             self._shards[position].content = stream.buffer
         if position != node.index and shard.stream is stream:

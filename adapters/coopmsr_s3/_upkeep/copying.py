@@ -4,13 +4,13 @@ from concurrent.futures import Future
 from typing import Any
 
 from coopmsr_s3._catalog.contents import index_copies
-from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.roster import unreachable
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.manifests import Extent, Manifest
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Health
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
@@ -19,10 +19,11 @@ _INDEXES_AT_ONCE = 8
 Writes = dict[int, Future[None]]
 
 
-def start_copies(roster: Roster, found: ObjectSurvey, scope: frozenset[int]) -> Writes:
+def start_copies(found: ObjectSurvey, scope: frozenset[int]) -> Writes:
     """After the shards, as in a put: more copies must not make a failed write look acknowledged
     while it is less safe than one that was.
     """
+    roster = found.roster
     if not ((current := found.current) and found.lacking and found.health is Health.DEGRADED):
         return {}
     # A copy makes a witness of an emptied node, so it must not be of a version that may be stale.
@@ -31,12 +32,12 @@ def start_copies(roster: Roster, found: ObjectSurvey, scope: frozenset[int]) -> 
     quorum = roster.config.write_quorum
     if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):
         return {}
-    unmended = _copy_indexes(roster, found, current.manifest, scope) if current.manifest else set()
+    unmended = _copy_indexes(found, current.manifest, scope) if current.manifest else set()
     content = current.manifest.dump() if current.manifest else b""
     commits = [copies[0].name for copies in found.listing.commits]
     passed_over = [name for name in commits if name.id > current.name.id]
 
-    def write(node: Node) -> None:
+    def write(node: Place) -> None:
         # Without a trace of these, the node would look like one put back from an old backup.
         for name in passed_over:
             node.write(Name(name.key, name.id, Kind.HEARTBEAT))
@@ -46,18 +47,16 @@ def start_copies(roster: Roster, found: ObjectSurvey, scope: frozenset[int]) -> 
     return {node.index: node.pool.submit(write, node) for node in nodes}
 
 
-def finish_copies(roster: Roster, found: ObjectSurvey, writes: Writes) -> int:
+def finish_copies(found: ObjectSurvey, writes: Writes) -> int:
     """Return how many were made."""
-    made = {index for index, write in writes.items() if _succeeds(roster, found, index, write)}
+    made = {index for index, write in writes.items() if _succeeds(found, index, write)}
     found.lacking -= made
     return len(made)
 
 
-def _copy_indexes(
-    roster: Roster, found: ObjectSurvey, manifest: Manifest, scope: frozenset[int]
-) -> set[int]:
+def _copy_indexes(found: ObjectSurvey, manifest: Manifest, scope: frozenset[int]) -> set[int]:
     """Each is read again, since all would not fit in memory. Return the nodes left without."""
-    failed: set[int] = set()
+    roster, failed = found.roster, set[int]()
 
     def copy(extent: Extent) -> None:
         lacking = found.lacking_indexes[extent]
@@ -68,7 +67,7 @@ def _copy_indexes(
             return
         for node in (roster.nodes[target] for target in targets):
             write = node.pool.submit(node.write, index.name, index.dump())
-            if not _succeeds(roster, found, node.index, write):
+            if not _succeeds(found, node.index, write):
                 failed.add(node.index)
 
     if found.lacking_indexes:
@@ -76,11 +75,11 @@ def _copy_indexes(
     return failed
 
 
-def _succeeds(roster: Roster, found: ObjectSurvey, index: int, write: Future[Any]) -> bool:
+def _succeeds(found: ObjectSurvey, index: int, write: Future[Any]) -> bool:
     try:
         write.result()
     except NodeFailure as failure:
         found.silent[index] = failure.copy()
-        roster.log.add(unreachable(roster.nodes[index], failure))
+        found.roster.log.add(unreachable(found.roster.nodes[index], failure))
         return False
     return True

@@ -27,13 +27,13 @@ class Forecaster:
             total.bytes_read += cost.bytes_read
             total.requests += cost.requests
 
-    def warning(self, plan: RepairPlan) -> Problem | None:
+    def warning(self, plan: RepairPlan, nodes: tuple[int, ...]) -> Problem | None:
         if _cost(plan, 0, self.on_workers).requests < _MANY_REQUESTS:
             return None
         if (count := _cost(plan, self.merge_gap, self.on_workers).requests) < _MANY_REQUESTS:
             return None
         text = f"this repair takes {count:,} requests a stripe. --merge-gap trades bytes for fewer"
-        return Problem("warning", text, nodes=plan.lost)
+        return Problem("warning", text, nodes=nodes)
 
 
 @lru_cache(maxsize=256)

@@ -5,18 +5,25 @@
 Every stage holds a bounded number of items. A job keeps no journal: the listings show what is left.
 """
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from coopmsr_s3._catalog.listings import KeyListing, look_up, scan
+from coopmsr_s3._catalog.listings import look_up
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
-from coopmsr_s3._catalog.members.labelling import end_refill, label_nodes
+from coopmsr_s3._catalog.members.labelling import (
+    end_refill,
+    label_nodes,
+    label_replacements,
+    spread_layout,
+)
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import has_witnesses
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.scanning import Scanned, scan
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle
@@ -27,7 +34,7 @@ from coopmsr_s3._upkeep.forecast import Forecaster
 from coopmsr_s3._upkeep.mender import Mender
 from coopmsr_s3._upkeep.orphans import count_orphans
 from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
-from coopmsr_s3._upkeep.repairer import STRIPES_AT_ONCE, StripeRepairer
+from coopmsr_s3._upkeep.repairer import StripeRepairer
 from coopmsr_s3._upkeep.second_chances import SecondChances
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
@@ -52,21 +59,24 @@ class JobOptions:
     on_workers: bool = False
 
 
-Runner = Callable[[Iterable[StripeState], Roster, JobOptions], Iterable[StripeState]]
+Runner = Callable[[Iterable[StripeState], StoreRoster, JobOptions], Iterable[StripeState]]
 
 
 def run_here(
-    states: Iterable[StripeState], roster: Roster, options: JobOptions
+    states: Iterable[StripeState],
+    roster: StoreRoster,
+    options: JobOptions,
+    throttle: Throttle | None = None,
 ) -> Iterable[StripeState]:
-    throttle = Throttle(options.limit_rate) if options.limit_rate else None
+    throttle = throttle or (Throttle(options.limit_rate) if options.limit_rate else None)
     repairer = StripeRepairer(
-        roster.nodes, writes=options.writes, merge_gap=options.merge_gap, throttle=throttle
+        roster.all_nodes, writes=options.writes, merge_gap=options.merge_gap, throttle=throttle
     )
-    return map_ahead(repairer.repair, states, STRIPES_AT_ONCE)
+    return map_ahead(repairer.repair, states, repairer.stripes_at_once)
 
 
 def run_job(
-    new_roster: Callable[[], Roster],
+    new_roster: Callable[[], StoreRoster],
     options: JobOptions,
     progress: Progress,
     runner: Runner = run_here,
@@ -83,13 +93,14 @@ def run_job(
 
 class Job:
     def __init__(
-        self, roster: Roster, options: JobOptions, progress: Progress, mender: Mender
+        self, roster: StoreRoster, options: JobOptions, progress: Progress, mender: Mender
     ) -> None:
         self._mender = mender
         self._roster = roster
         self._options = options
         self._scope = options.scope
         self._progress = progress
+        self._takes_every_key = not options.prefix
         self._tally = Tally(roster)
         self._forecaster = Forecaster(roster.k, options.merge_gap, options.on_workers)
         self._chances = SecondChances(roster, writes=options.writes)
@@ -107,76 +118,84 @@ class Job:
         call_roll(roster, mending=True)
         self._were_blank = set(roster.labels.blank)
         if options.writes and roster.labels.store_id:
-            # While k nodes are silent, labels would make witnesses of nodes that know nothing.
-            if len(roster.down) < roster.k or has_witnesses(roster):
-                label_nodes(roster, options.scope)
+            label_replacements(roster, options.scope)
             self._scope -= roster.labels.blank
+            if roster.layout.epoch and self._takes_every_key:
+                spread_layout(roster, self._scope.intersection(roster.up))
         if options.forecasts:
             self._tally.report.forecast = Forecast()
-        self._pass(runner, filter(self._is_in_subset, scan(roster, options.prefix, TREES)))
+        self._pass(runner, self._keys())
         while keys := self._chances.next_round():
             self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
         for found in self._chances.left:
-            self._tally.add_object(found)
+            self._count(found)
         if options.writes and roster.labels.are_all_blank and self._tally.has_keys:
             label_nodes(roster, options.scope)
         faults = inspect_nodes(roster)
         self._mender.note(faults | roster.down, options.scope)
         report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
-        saw_all = not (options.prefix or report.unavailable) and len(roster.dropped) < roster.k
+        saw_all = self._takes_every_key and not report.unavailable and len(roster.dropped) < roster.k
         if options.writes and saw_all:
             unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)
             end_refill(roster, self._scope - unfinished)
         return report
 
-    def _pass(self, runner: Runner, listings: Iterable[KeyListing]) -> None:
+    def _pass(self, runner: Runner, keys: Iterable[Scanned]) -> None:
         if self._options.writes:
-            listings = worst_objects_first(listings)
-        surveys = map_ahead(self._examine, listings, _SURVEYS_AT_ONCE)
+            keys = worst_objects_first(keys)
+        surveys = map_ahead(self._examine, keys, _SURVEYS_AT_ONCE)
         stripes = worst_stripes_first(map(self._open_object, surveys))
         for state in runner(stripes, self._roster, self._options):
             self._close_stripe(state)
         while self._copying:
-            self._conclude(*self._copying.popleft())
+            self._conclude_the_oldest()
 
-    def _is_in_subset(self, listing: KeyListing) -> bool:
+    def _keys(self) -> Iterator[Scanned]:
         part, parts = self._options.subset
-        return int(checksum(listing.key.encode()), 16) % parts == part - 1
+        for found in scan(self._roster, self._options.prefix, TREES):
+            if int(checksum(found.listing.key.encode()), 16) % parts == part - 1:
+                yield found
 
-    def _list_again(self, key: str) -> KeyListing:
-        return look_up(self._roster, key, TREES)
+    def _list_again(self, key: str) -> Scanned:
+        roster = self._roster.at(key)
+        return Scanned(roster, look_up(roster, key, TREES), [], roster.layout)
 
-    def _examine(self, listing: KeyListing) -> ObjectSurvey:
-        options, unreadable = self._options, self._chances.unreadable
+    def _examine(self, scanned: Scanned) -> ObjectSurvey:
+        found = self._survey(scanned)
+        key = found.listing.key
+        return self._survey(self._list_again(key)) if self._may_be_stale(found) else found
 
-        def examine(listing: KeyListing) -> ObjectSurvey:
-            found = survey(
-                self._roster,
-                listing,
-                self._scope,
-                deep=options.deep,
-                repairs=options.writes,
-                unreadable=unreadable,
-            )
-            found.orphans = count_orphans(self._roster, found)
-            return found
+    def _survey(self, scanned: Scanned) -> ObjectSurvey:
+        options = self._options
+        found = survey(
+            scanned.roster,
+            scanned.listing,
+            self._places_in_scope(scanned.roster),
+            deep=options.deep,
+            repairs=options.writes,
+            unreadable=self._chances.unreadable,
+        )
+        found.orphans = count_orphans(found)
+        return found
 
-        found = examine(listing)
-        return examine(self._list_again(listing.key)) if self._may_be_stale(found) else found
+    def _places_in_scope(self, roster: Roster) -> frozenset[int]:
+        return frozenset(place.index for place in roster.nodes if place.number in self._scope)
 
     def _may_be_stale(self, found: ObjectSurvey) -> bool:
         """Listings are taken at different moments, so a put or gc between them looks like loss."""
         if found.health is Health.UNRECOVERABLE:
             return True
-        if found.incomplete_nodes <= self._were_blank and not found.orphans:
+        incomplete = found.roster.nodes.numbers(found.incomplete_nodes)
+        lost = (seat.node for seat in found.roster.nodes.row if seat.is_lost)
+        if self._were_blank.union(lost).issuperset(incomplete) and not found.orphans:
             return False
-        newest = max(entry.listed.written for entry in found.listing.entries)
+        newest = max((entry.listed.written for entry in found.listing.entries), default=-math.inf)
         return newest > self._started - _CLOCK_GRAIN
 
     def _open_object(self, found: ObjectSurvey) -> list[StripeState]:
         """Return the stripes that need a repairer, and settle the rest."""
         options, log = self._options, self._roster.log
-        self._were_incomplete |= found.incomplete_nodes
+        self._were_incomplete.update(found.roster.nodes.numbers(found.incomplete_nodes))
         for problem in found.problems:
             if problem.kind != "missing" or not options.writes:
                 log.add(problem)
@@ -188,9 +207,10 @@ class Job:
         needy = []
         for state in found.stripes:
             plan = state.plan() if options.writes or options.forecasts else None
-            if plan and not options.deep and (warning := self._forecaster.warning(plan)):
-                log.add(warning)
-            if state.needs_audit or (plan and options.writes):
+            if plan and not options.deep:
+                targets = tuple(state.numbers(plan.lost))
+                log.extend(filter(None, [self._forecaster.warning(plan, targets)]))
+            if state.needs_audit or state.to_copy is not None or (plan and options.writes):
                 needy.append(state)
             else:
                 self._close_stripe(state)
@@ -208,18 +228,30 @@ class Job:
             self._close_object(self._open.pop(key)[0])
 
     def _close_object(self, found: ObjectSurvey) -> None:
-        writes = start_copies(self._roster, found, self._scope) if self._options.writes else {}
-        self._copying.append((found, writes))
-        while self._copying and (
-            len(self._copying) > _COPIES_AT_ONCE
-            or all(w.done() for w in self._copying[0][1].values())
-        ):
-            self._conclude(*self._copying.popleft())
+        scope = self._places_in_scope(found.roster)
+        self._copying.append((found, start_copies(found, scope) if self._options.writes else {}))
+        while self._copying:
+            oldest, writes = self._copying[0]
+            has_ended = self._is_closed(oldest) and all(w.done() for w in writes.values())
+            if not (has_ended or len(self._copying) > _COPIES_AT_ONCE):
+                break
+            self._conclude_the_oldest()
 
-    def _conclude(self, found: ObjectSurvey, writes: Writes) -> None:
-        self._tally.report.manifests_rebuilt += finish_copies(self._roster, found, writes)
+    def _is_closed(self, found: ObjectSurvey) -> bool:
+        """Whether any work that a kind of job adds for an object has ended."""
+        return True
+
+    def _conclude_the_oldest(self) -> None:
+        found, writes = self._copying.popleft()
+        self._tally.report.manifests_rebuilt += finish_copies(found, writes)
+        self._finish_object(found)
+
+    def _finish_object(self, found: ObjectSurvey) -> None:
         if not self._chances.keep(found):
-            self._tally.add_object(found)
+            self._count(found)
+
+    def _count(self, found: ObjectSurvey) -> None:
+        self._tally.add_object(found)
 
     def _full_nodes(self) -> set[int]:
         """Those that are noted as full, and lack something."""

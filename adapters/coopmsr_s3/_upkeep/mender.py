@@ -5,11 +5,10 @@ from contextlib import suppress
 from functools import partial
 
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
 from coopmsr_s3._errors import Damaged, IndexDamaged, NodeFailure, NodeRefused
 from coopmsr_s3._format.documents import Label
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
 
@@ -30,12 +29,12 @@ class Mender:
         self.due |= damaged.intersection(among) - self._tried
 
     def mend(self, roster: Roster, among: Collection[int]) -> None:
-        conditions = roster.on_each(Node.inspect, among)
+        conditions = roster.on_each(lambda place: place.node.inspect(), {*among} & {*roster.up})
         self.note({i: found.fault for i, found in conditions.items() if found.fault}, among)
         due, self.due = self.due, set()
         self._tried |= due
         if due and _can_be_labelled_again(roster, due):
-            started = roster.start_each(lambda node: node.mend(partial(_vet, roster, node)), due)
+            started = roster.start_each(lambda at: at.node.mend(partial(_vet, roster, at)), due)
             for index, mending in sorted(started.items()):
                 node = roster.nodes[index]
                 try:
@@ -54,11 +53,11 @@ def _can_be_labelled_again(roster: Roster, due: set[int]) -> bool:
     labels = {
         i: read.result() for i, read in reads if not isinstance(read.exception(), NodeFailure)
     }
-    accept(roster, labels)
-    return len(roster.nodes) - len(due.union(labels)) < roster.k
+    roster.accept(labels)
+    return len(roster.members) - len(due.union(labels)) < roster.k
 
 
-def _vet(roster: Roster, node: Node, content: bytes) -> None:
+def _vet(roster: Roster, node: Place, content: bytes) -> None:
     with suppress(Damaged):
         if fault := roster.labels.fault_of(node.index, Label.load(content)):
             raise NodeRefused(f"has a damaged index, and {fault}. Check the mounts and the config")

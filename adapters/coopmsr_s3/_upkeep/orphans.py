@@ -1,13 +1,12 @@
 """Finds shards that no manifest claims: a put's that runs or has failed, or a lost object's."""
 
 from coopmsr_s3._catalog.listings import COMMITS
-from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.uploads import by_upload, may_be_an_objects, read_parts
 from coopmsr_s3._format.names import Kind
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
 
-def count_orphans(roster: Roster, found: ObjectSurvey) -> int:
+def count_orphans(found: ObjectSurvey) -> int:
     """The versions above the current one, and the uploads that have ended."""
     listing, current = found.listing, found.current
     versions = [
@@ -20,6 +19,6 @@ def count_orphans(roster: Roster, found: ObjectSurvey) -> int:
     if current and current.manifest:
         uploads -= {current.manifest.upload}
     if uploads:
-        for parts in read_parts(roster, listing).values():
+        for parts in read_parts(found.roster, listing).values():
             uploads = set() if parts is None else uploads - {part.upload for part in parts}
     return len(versions) + len(uploads)

@@ -5,20 +5,21 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import count
 
-from coopmsr_s3._catalog.listings import KeyListing
+from coopmsr_s3._catalog.scanning import Scanned
 from coopmsr_s3._format.names import Kind
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
 LOOK_AHEAD = 2048  # Stripes among which the worst is chosen.
 
 
-def worst_objects_first(listings: Iterable[KeyListing]) -> Iterator[KeyListing]:
+def worst_objects_first(keys: Iterable[Scanned]) -> Iterator[Scanned]:
     """By what the listings alone show. Objects that lack the same nodes come together, so that
     they can share a batch.
     """
-    waiting: list[tuple[int, list[int], int, int, KeyListing]] = []
+    waiting: list[tuple[int, list[int], int, int, Scanned]] = []
     held = 0
-    for arrival, listing in enumerate(listings):
+    for arrival, found in enumerate(keys):
+        listing = found.listing
         version = listing.commits[0][0].name.id if listing.commits else ""
         shards = listing.of(version, Kind.SHARD)
         counts = Counter(entry.name.stripe for entry in shards)
@@ -26,12 +27,12 @@ def worst_objects_first(listings: Iterable[KeyListing]) -> Iterator[KeyListing]:
         fewest = min(counts.values(), default=len(listing.holders))
         weight = max(len(counts), len(listing.entries) // (2 * len(listing.answered) + 1), 1)
         holders = sorted({entry.node for entry in shards})
-        heapq.heappush(waiting, (fewest, holders, arrival, weight, listing))
+        heapq.heappush(waiting, (fewest, holders, arrival, weight, found))
         held += weight
         while held > LOOK_AHEAD:
-            *_, weight, listing = heapq.heappop(waiting)
+            *_, weight, worst = heapq.heappop(waiting)
             held -= weight
-            yield listing
+            yield worst
     while waiting:
         yield heapq.heappop(waiting)[-1]
 

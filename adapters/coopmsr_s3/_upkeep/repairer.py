@@ -11,20 +11,23 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
+from coopmsr_s3._catalog.members.following import current_row
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter, Throttle
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._node.threads import DownloadPause, MemoryBudget
+from coopmsr_s3._places.nodes import Nodes
+from coopmsr_s3._places.places import MovingPlace, Place, Places
 from coopmsr_s3._reports import Problem
 from coopmsr_s3._stripes.ranges import fetch_ranges
 from coopmsr_s3._stripes.shards import misplaced, read_verified, reconstruct_verified, shard_problem
 from coopmsr_s3._upkeep.stripe_state import StripeState
 
-STRIPES_AT_ONCE = 16
+_STRIPES_AT_ONCE = 16
 _DOWNLOAD_BYTES = 96 << 20
 _UPLOAD_BYTES = 64 << 20
+_NODES_PER_SHARE, _MOST_SHARES = 4, 8
 
 _Shards = dict[int, memoryview]
 
@@ -46,18 +49,27 @@ class StripeRepairer:
     """
 
     def __init__(
-        self, nodes: Sequence[Node], *, writes: bool, merge_gap: int, throttle: Throttle | None
+        self, nodes: Nodes, *, writes: bool, merge_gap: int, throttle: Throttle | None
     ) -> None:
         self._nodes = nodes
         self._writes = writes
         self._merge_gap = merge_gap
         self._throttle = throttle
-        self._download_budget = MemoryBudget(_DOWNLOAD_BYTES)
-        self._upload_budget = MemoryBudget(_UPLOAD_BYTES)
+        config = nodes.config
+        # A pool's nodes are all kept busy only by as many stripes as have different targets.
+        shares = (
+            min(-(-len(config.node) // _NODES_PER_SHARE), _MOST_SHARES) if config.is_a_pool else 1
+        )
+        self.stripes_at_once = _STRIPES_AT_ONCE * shares
+        self._download_bytes = _DOWNLOAD_BYTES * shares
+        self._download_budget = MemoryBudget(self._download_bytes)
+        self._upload_budget = MemoryBudget(_UPLOAD_BYTES * shares)
         self._arithmetic = DownloadPause()
 
     def repair(self, state: StripeState) -> StripeState:
         """Do all that can be done for a stripe in this process."""
+        if state.to_copy is not None:
+            self._copy(state, state.to_copy)
         while True:  # Each pass finishes, or learns of a bad or unreachable node.
             self._leave_out_resting(state, state.targets)
             if state.needs_audit:
@@ -94,9 +106,45 @@ class StripeRepairer:
                 self._upload(state, _verified(state, {newcomer.node: shard}))
         return state
 
+    def _places(self, state: StripeState) -> Places:
+        return self._nodes.places(state.row)
+
+    def _copy(self, state: StripeState, index: int) -> None:
+        """If the copy is bad, it is left to be rebuilt."""
+        place, stripe = self._places(state)[index], state.stripe
+        assert isinstance(place, MovingPlace)
+        source = Place(index, place.previous, self._nodes)
+        meter = Meter(self._throttle, patient=True)
+        with self._upload_budget.hold(stripe.shard_size):
+            try:
+                with place.blaming_the_previous():
+                    position, shard = source.pool.submit(
+                        read_verified, source, stripe, meter
+                    ).result()
+                if position != index:
+                    state.needs_audit = True  # It may be the only one of its kind.
+                    raise Damaged(misplaced(source, position))
+                if not self._is_still_there(state):
+                    return
+                place.pool.submit(place.node.write, stripe.name, shard).result()
+                state.work.was_copied = True
+            except (Damaged, Unreadable) as error:
+                self._record(state, index, error, source)
+            except NodeFailure as failure:
+                self._record(state, index, failure)
+                return
+        state.to_copy = None
+
+    def _is_still_there(self, state: StripeState) -> bool:
+        """In a later layout, a node may hold another place's shard under the same name."""
+        row = current_row(self._nodes, state.stripe.name.key)
+        if [seat.node for seat in row] != [seat.node for seat in state.row]:
+            state.scope = frozenset()
+        return bool(state.scope)
+
     def _leave_out_resting(self, state: StripeState, targets: Sequence[int]) -> None:
         for index in targets:
-            if failure := self._nodes[index].write_failure:
+            if failure := self._places(state)[index].write_failure:
                 self._record(state, index, failure)
 
     def _follow_plan(self, state: StripeState, plan: RepairPlan) -> None:
@@ -108,7 +156,7 @@ class StripeRepairer:
                 upload_place.enter_context(
                     self._upload_budget.hold(len(plan.lost) * plan.shard_size)
                 )
-                if 2 * plan.bytes_read > _DOWNLOAD_BYTES:
+                if 2 * plan.bytes_read > self._download_bytes:
                     arithmetic.enter_context(self._arithmetic.hold())
             shards = _rebuild(plan, fetched)
             state.work.bytes_exchanged += plan.bytes_exchanged
@@ -118,15 +166,15 @@ class StripeRepairer:
     def _read_helpers(self, state: StripeState, reader: Newcomer | RepairPlan) -> _Shards | None:
         """None if a helper failed."""
         meter = Meter(self._throttle, self._arithmetic, patient=state.spare < 1)
-        reads = reader.reads
-        fetched, errors = fetch_ranges(self._nodes, state.stripe, reads, self._merge_gap, meter)
+        reads, places = reader.reads, self._places(state)
+        fetched, errors = fetch_ranges(places, state.stripe, reads, self._merge_gap, meter)
         _count(state, meter)
         for index, error in errors.items():
             self._record(state, index, error)
         for index in reads:
-            if self._nodes[index].honours_ranges is False:
-                text = f"{self._nodes[index]} ignores Range, so its shards are read whole"
-                state.work.problems.append(Problem("warning", text, nodes=(index,)))
+            if places[index].honours_ranges is False:
+                text = f"{places[index]} ignores Range, so its shards are read whole"
+                state.work.problems.append(Problem("warning", text, nodes=places.numbers([index])))
         return None if errors else fetched
 
     def _audit(self, state: StripeState) -> None:
@@ -152,7 +200,7 @@ class StripeRepairer:
                     self._upload(state, {index: shards[index]})
 
     def _read_whole(self, state: StripeState, meter: Meter) -> _Shards:
-        nodes = [self._nodes[index] for index in sorted(state.holders)]
+        nodes = [self._places(state)[index] for index in sorted(state.holders)]
         reads = {node: node.pool.submit(read_verified, node, state.stripe, meter) for node in nodes}
         shards = {}
         for node, read in reads.items():
@@ -162,16 +210,14 @@ class StripeRepairer:
             position, shards[position] = read.result()
             if position != node.index:
                 state.strays[node.index] = position
-                self._record(state, node.index, Damaged(misplaced(position)))
+                self._record(state, node.index, Damaged(misplaced(node, position)))
         return shards
 
     def _upload(self, state: StripeState, shards: _Shards) -> None:
-        writes = {
-            index: self._nodes[index].pool.submit(
-                self._nodes[index].write, state.stripe.name, shard
-            )
-            for index, shard in shards.items()
-        }
+        if not (shards and self._is_still_there(state)):
+            return
+        places, name = self._places(state), state.stripe.name
+        writes = {i: places[i].pool.submit(places[i].write, name, shards[i]) for i in shards}
         for index, write in writes.items():
             state.strays.pop(index, None)  # Even a write that failed may have replaced it.
             if isinstance(error := write.exception(), NodeFailure):
@@ -181,13 +227,20 @@ class StripeRepairer:
                 state.bad.discard(index)
                 state.work.rebuilt.add(index)
 
-    def _record(self, state: StripeState, index: int, error: Damaged | NodeFailure) -> None:
+    def _record(
+        self,
+        state: StripeState,
+        index: int,
+        error: Damaged | NodeFailure,
+        node: Place | None = None,
+    ) -> None:
         if isinstance(error, Damaged | Unreadable):
             state.bad.add(index)
             state.unreadable.update([index] if isinstance(error, Unreadable) else ())
         else:
             state.unreachable[index] = error.copy()
-        state.work.problems.append(shard_problem(self._nodes[index], state.stripe, error))
+        node = node or self._places(state)[index]
+        state.work.problems.append(shard_problem(node, state.stripe, error))
 
 
 def _rebuild(plan: RepairPlan, fetched: _Shards) -> _Shards:

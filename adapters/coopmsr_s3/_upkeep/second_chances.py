@@ -3,10 +3,11 @@
 import time
 from contextlib import suppress
 
-from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.voiding import give_up
 from coopmsr_s3._errors import NodeRefused, TooSlow, UnavailableError
 from coopmsr_s3._node.retry import FIRST_REST
+from coopmsr_s3._reports import Health
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
 _MOST_STRIPES = 2048  # Held in memory. The next job finds any others.
@@ -17,10 +18,10 @@ _MOST_WAITS = 2
 class SecondChances:
     """Keeps two kinds. One is an object whose newest write cannot have been acknowledged, and
     has proved `unreadable`: a job that `writes` voids it. The other, for such a job alone, was left
-    degraded by a node that may have come back.
+    degraded by a node that may have come back, or that no longer has its place.
     """
 
-    def __init__(self, roster: Roster, *, writes: bool) -> None:
+    def __init__(self, roster: StoreRoster, *, writes: bool) -> None:
         self.unreadable: set[str] = set()
         self.left: list[ObjectSurvey] = []
         self._roster = roster
@@ -33,11 +34,14 @@ class SecondChances:
     def keep(self, found: ObjectSurvey) -> bool:
         if found.current and found.is_a_failed_write:
             key, version = found.current.name[:2]
-            if self._writes and not self._roster.down:
+            if self._writes and not found.roster.down:
                 with suppress(UnavailableError):
-                    give_up(self._roster, key, version, time.monotonic(), [version])
+                    give_up(found.roster, key, version, time.monotonic(), [version])
             self.unreadable.add(version)
             self._passed_over.append(key)
+            return True
+        if self._writes and found.health is not Health.HEALTHY and _has_moved(found):
+            self._passed_over.append(found.listing.key)
             return True
         has_room = self._stripes < _MOST_STRIPES and self._waits < _MOST_WAITS
         if not (self._writes and has_room and _may_return(found)):
@@ -76,4 +80,10 @@ class SecondChances:
 
 def _may_return(found: ObjectSurvey) -> set[int]:
     lasting = NodeRefused | TooSlow
-    return {index for index, why in found.failures.items() if not isinstance(why, lasting)}
+    places = (index for index, why in found.failures.items() if not isinstance(why, lasting))
+    return set(found.roster.nodes.numbers(places))
+
+
+def _has_moved(found: ObjectSurvey) -> bool:
+    row = found.roster.all_nodes.lease.layout.row_of(found.listing.key)
+    return any(state.row != row for state in found.stripes)

@@ -1,9 +1,11 @@
 """What a check or repair knows of one stripe. This travels to workers, and shards do not."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from coopmsr import RepairPlan
 from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._format.layouts import Row
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._reports import Health, Problem
 
@@ -13,6 +15,7 @@ class WorkDone:
     """What was done for a stripe, as counted."""
 
     rebuilt: set[int] = field(default_factory=set)
+    was_copied: bool = False
     bytes_read: int = 0
     requests: int = 0
     bytes_exchanged: int = 0
@@ -21,7 +24,10 @@ class WorkDone:
 
 @dataclass
 class StripeState:
+    """It knows each node by its place in the `row`."""
+
     stripe: Stripe
+    row: Row
     scope: frozenset[int]
     """The nodes that the job may rebuild."""
     bad: set[int]
@@ -33,6 +39,8 @@ class StripeState:
     """Whether to read and verify every shard whole."""
     strays: dict[int, int] = field(default_factory=dict)
     """For bad nodes that hold another node's shard intact, whose it is."""
+    to_copy: int | None = None
+    """A moving place, whose new node lacks the shard."""
     contradicted: bool = False
     """Whether verified shards gave one that the manifest does not know."""
     work: WorkDone = field(default_factory=WorkDone)
@@ -40,6 +48,9 @@ class StripeState:
     @property
     def targets(self) -> list[int]:
         return sorted(self.scope & self.bad - self.unreachable.keys())
+
+    def numbers(self, places: Iterable[int]) -> list[int]:
+        return [self.row[place].node for place in places]
 
     @property
     def holders(self) -> set[int]:
@@ -87,6 +98,7 @@ class StripeState:
 
     def join(self, *forks: "StripeState") -> None:
         for fork in forks:
+            self.scope &= fork.scope
             self.bad |= fork.bad
             self.unreachable |= fork.unreachable
             self.unreadable |= fork.unreadable

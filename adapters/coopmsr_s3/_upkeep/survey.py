@@ -8,13 +8,14 @@ from coopmsr_s3._catalog.contents import holdings, index_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
 from coopmsr_s3._catalog.listings import KeyListing
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import Roster, unreachable
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node, RangeIgnored
+from coopmsr_s3._node.node import RangeIgnored
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Health, Problem, worst
 from coopmsr_s3._stripes.shards import bad_shard
 from coopmsr_s3._upkeep.stripe_state import StripeState
@@ -24,6 +25,7 @@ from coopmsr_s3._upkeep.stripe_state import StripeState
 class ObjectSurvey:
     """One key's current version. `current` is None if there is none, or if `error` hides it."""
 
+    roster: Roster
     listing: KeyListing
     silent: dict[int, NodeFailure]
     """The nodes of which it is not known whether they have a good manifest or tombstone."""
@@ -76,7 +78,7 @@ def survey(
     unreadable: Collection[str] = (),
 ) -> ObjectSurvey:
     silent = set(range(len(roster.nodes))) - listing.answered
-    found = ObjectSurvey(listing, {index: _why(roster, index) for index in silent})
+    found = ObjectSurvey(roster, listing, {index: _why(roster, index) for index in silent})
     try:
         current = found.current = find_current(roster, listing, unreadable)
     except (DataLostError, UnavailableError) as error:
@@ -93,8 +95,8 @@ def survey(
         _verify(roster, found, current.read, {e.node: e.listed for e in current.copies}, deep)
     if absent:
         what = "parts of" if current.manifest else "the deletion of"
-        text = f"{what} {listing.key!r}: missing on {name_nodes(absent)}"
-        found.problems.append(Problem("missing", text, listing.key, tuple(sorted(absent))))
+        text = f"{what} {listing.key!r}: missing on {roster.name(absent)}"
+        found.problems.append(Problem("missing", text, listing.key, roster.nodes.numbers(absent)))
     return found
 
 
@@ -119,7 +121,7 @@ def _add_stripes(
     roster: Roster, found: ObjectSurvey, manifest: Manifest, scope: frozenset[int], deep: bool
 ) -> set[int]:
     """Return the nodes on which a shard or an index is missing."""
-    listing = holdings(roster, found.listing, manifest)
+    row, listing = roster.nodes.row, holdings(roster, found.listing, manifest)
     found.silent |= {i: _why(roster, i) for i in found.listing.answered - listing.answered}
     held, silent = listing.by_name, dict(found.silent)
     missing: set[int] = set()
@@ -142,9 +144,8 @@ def _add_stripes(
     for stripe in stripes():
         expected, shards = stripe.shard_size, held.get(stripe.name, {})
         # Whole shards are all that upkeep verifies, and the tables of a terabyte are large.
-        state = StripeState(
-            replace(stripe, table=b""), scope, set(), dict(silent), needs_audit=deep
-        )
+        state = StripeState(replace(stripe, table=b""), row, scope, set(), dict(silent))
+        state.needs_audit = deep
         for index in sorted(listing.answered):
             node, shard = roster.nodes[index], shards.get(index)
             if not shard:
@@ -165,7 +166,7 @@ def _add_stripes(
     return missing
 
 
-def _try_reading(node: Node, name: Name, size: int) -> NodeFailure | None:
+def _try_reading(node: Place, name: Name, size: int) -> NodeFailure | None:
     """A listing shows an archive's class also while the object is restored."""
     try:
         node.read_shard(name, size, [(0, 1)], memoryview(bytearray(1)), Meter())

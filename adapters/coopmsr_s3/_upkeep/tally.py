@@ -5,21 +5,25 @@ from collections.abc import Collection
 
 from coopmsr_s3._catalog.current import is_superseded
 from coopmsr_s3._catalog.members.labels import NO_STORE
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import explain_few_witnesses, has_witnesses
 from coopmsr_s3._errors import MAKE_ROOM, PUT_AGAIN, NodeFailure, NodeFull
 from coopmsr_s3._reports import Health, NodeStatus, Problem, RepairReport, worst
+from coopmsr_s3._upkeep.layout_status import describe_layout
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
 
 class Tally:
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: StoreRoster) -> None:
         self.report = RepairReport()
         self.has_keys = False
         self.incomplete_nodes: set[int] = set()
         self.failures: dict[int, NodeFailure] = {}
+        self.shards_copied = self.bytes_copied = 0
         self._roster = roster
+        self._least_spare = roster.config.code.m
         self._objects: Counter[Health] = Counter()
         self._bad_shards: Counter[int] = Counter()
 
@@ -30,6 +34,8 @@ class Tally:
         report.bytes_exchanged += work.bytes_exchanged
         report.shards_rebuilt += len(work.rebuilt)
         report.bytes_written += len(work.rebuilt) * state.stripe.shard_size
+        self.shards_copied += work.was_copied
+        self.bytes_copied += work.was_copied * state.stripe.shard_size
         for problem in dict.fromkeys(work.problems):
             self._roster.log.add(problem)
 
@@ -37,9 +43,14 @@ class Tally:
         """Count a key once the job has done all that it will for it."""
         key, health, log = found.listing.key, found.health, self._roster.log
         self.has_keys = True
-        self.incomplete_nodes |= found.incomplete_nodes
-        self.failures |= found.failures
-        self._bad_shards.update(node for state in found.stripes for node in state.bad)
+        places = found.roster.nodes
+        self.incomplete_nodes.update(places.numbers(found.incomplete_nodes))
+        for place, failure in found.failures.items():
+            if places.row[place].state in ("whole", "rebuilding"):  # Otherwise it may be another's.
+                self.failures[places[place].number] = failure
+        for state in found.stripes:
+            self._bad_shards.update(state.numbers(state.bad))
+            self._least_spare = min(self._least_spare, state.spare)
         if orphans := 0 if found.silent else found.orphans:
             self.report.orphans += orphans
             text = (
@@ -53,9 +64,11 @@ class Tally:
             self.report.unfinished_deletions += health is Health.DEGRADED
         elif found.is_readable:
             self._objects[health] += 1
-        elif not is_superseded(self._roster, found.current.name):
+        elif not is_superseded(found.roster, found.current.name):
             state = next(state for state in found.stripes if state.health is health)
-            self._count_loss(key, health, _explain(state), state.bad.union(state.unreachable))
+            self._count_loss(
+                key, health, _explain(state), state.numbers({*state.bad, *state.unreachable})
+            )
 
     def finish(
         self,
@@ -83,7 +96,7 @@ class Tally:
         report.degraded = self._objects[Health.DEGRADED]
         report.unavailable = self._objects[Health.UNAVAILABLE]
         report.unrecoverable = self._objects[Health.UNRECOVERABLE]
-        is_short = roster.down or faults or report.unfinished_deletions
+        is_short = roster.down or roster.layout.most_lost or faults or report.unfinished_deletions
         report.health = worst(
             *+self._objects,
             Health.UNRECOVERABLE if may_be_lost else Health.HEALTHY,
@@ -91,6 +104,7 @@ class Tally:
             Health.UNAVAILABLE if doubt or len(roster.up) < roster.k else Health.HEALTHY,
         )
         report.nodes = [self._status(node.index, noted_full) for node in roster.nodes]
+        describe_layout(report, roster, self._least_spare)
         report.problems, report.problems_omitted = roster.log.kept, roster.log.omitted
         return report
 
@@ -100,9 +114,11 @@ class Tally:
         if not failure and index in noted_full:
             failure = NodeFull(f"was full at its last write. {MAKE_ROOM}")
             roster.log.add(Problem("warning", f"{roster.nodes[index]} {failure}", nodes=(index,)))
-        location = roster.config.node[index].location
+        location = roster.nodes[index].node.location
         status = NodeStatus(index, location, "ok", self._bad_shards[index], None)
-        if failure:
+        if index not in roster.members:
+            status.state = "unused"
+        elif failure:
             status.error = str(failure)
             status.state = "unreachable" if index in roster.down else "failing"
             status.state = "full" if isinstance(failure, NodeFull) else status.state
@@ -119,10 +135,13 @@ class Tally:
 
 def _explain(state: StripeState) -> str:
     if state.health is Health.UNAVAILABLE:
-        return f"{state.stripe} cannot be read without {name_nodes(state.out_of_reach)}"
+        return (
+            f"{state.stripe} cannot be read without {name_nodes(state.numbers(state.out_of_reach))}"
+        )
+    bad = name_nodes(state.numbers(state.bad))
     cause = (
         "its good shards contradict its manifest"
         if state.contradicted
-        else f"it needs {state.stripe.code.k} shards, and {name_nodes(state.bad)} have lost theirs"
+        else f"it needs {state.stripe.code.k} shards, and {bad} have lost theirs"
     )
     return f"{state.stripe} is lost: {cause}. {PUT_AGAIN}, or rm it"

@@ -14,7 +14,7 @@ OLD, NEW = content(4096), content(4097)
 
 
 def asked_first(store, key):
-    return lookup._first_to_ask(store._roster(), key)
+    return lookup._first_to_ask(store._roster(key), key)
 
 
 @pytest.mark.s3

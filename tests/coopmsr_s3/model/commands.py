@@ -65,7 +65,7 @@ class Commands(Conditions):
             self.finish_all()
             cues = [cue for cue in cues if cue[2] != ("pause",)]
         self.was_purged = True
-        can_succeed = all(node.is_witness and not node.is_down for node in self.nodes)
+        can_succeed = all(node.can_be_purged for node in self.truth.places(key))
         command = partial(self.store.rm, key, purge=True)
         self._start(partial(self._write, key, None, command, can_succeed), cues, is_upkeep=True)
 
@@ -92,7 +92,7 @@ class Commands(Conditions):
                 upload.complete(parts, **options)
                 assert not is_spent, "an upload takes effect again, as it may not"
 
-            is_intact = self._is_open_and_whole(upload.id, parts)
+            is_intact = self._is_open_and_whole(key, upload.id, parts)
             write = partial(self._write, key, value, command, is_intact, expects)
             self._start(write, cues, skew=skew)
 
@@ -250,11 +250,12 @@ class Commands(Conditions):
         own = {w: c for w in register.writes for c in w.commits if c.completes(id)}
         return not own.keys() & register.live and any(map(self.truth.is_known, own.values()))
 
-    def _is_open_and_whole(self, id, parts):
-        paths = {path for node in self.nodes for path in node.held if id in path}
+    def _is_open_and_whole(self, key, id, parts):
+        places = self.truth.places(key)
+        paths = {path for node in places for path in node.held if id in path}
         kinds = [parse_name(path).kind for path in paths]
         is_open = Kind.UPLOAD in kinds and not {Kind.CLOSED, Kind.DISCARDED} & {*kinds}
-        is_sound = all(node.has(path) for node in self.nodes for path in paths)
+        is_sound = all(node.has(path) for node in places for path in paths)
         is_new = not any(commit.completes(id) for commit in self.world.commits.values())
         return is_open and is_sound and is_new and kinds.count(Kind.PART) == len(parts)
 
@@ -282,8 +283,10 @@ class Commands(Conditions):
                 assert None in allowed(), f"rm does not find {key}"
 
     def _has_a_sound_quorum(self):
-        sound = sum(node.is_witness and not (node.is_down or node.is_full) for node in self.nodes)
-        return sound >= self.config.write_quorum
+        return self.config.write_quorum <= min(
+            sum(node.is_witness and not (node.is_down or node.is_full) for node in places)
+            for places in self.truth.partitions()
+        )
 
     def _write_folder(self, values, command):
         outcomes = {}
@@ -346,4 +349,5 @@ class Commands(Conditions):
 
     def _shows_a_commit(self, key):
         commits = [commit for write in self.registers[key].writes for commit in write.commits]
-        return any(c.path in node.held for c in commits for node in self.nodes if not node.is_down)
+        places = self.truth.places(key)
+        return any(c.path in node.held for c in commits for node in places if not node.is_down)

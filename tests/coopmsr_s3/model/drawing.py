@@ -2,6 +2,7 @@
 
 import random
 
+from tests.coopmsr_s3.model.history import replay
 from tests.coopmsr_s3.model.stage import BUCKET, KEYS, STRIPE, A, B
 from tests.coopmsr_s3.model.world import STAGES
 
@@ -21,6 +22,8 @@ def scene(weight):
 
 class Dice:
     """Some of its puts have a little over `large` bytes."""
+
+    replay = staticmethod(replay)
 
     def __init__(self, seed, large):
         self.random, self.large = random.Random(seed), large

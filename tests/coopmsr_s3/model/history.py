@@ -3,15 +3,15 @@
 from contextlib import closing
 
 from coopmsr_s3 import DataLostError, UnavailableError
-from coopmsr_s3._format.names import FULL_NOTE, LABEL
+from coopmsr_s3._format.names import BALLOTS, FULL_NOTE, LABEL
 from tests.coopmsr_s3.model.commands import Commands
 
 _CHANGE_NOTHING = ("down", "fill", "wait")
 
 
-def replay(setting, steps, buckets=None):
+def replay(setting, steps, buckets=None, kind=None):
     """A setting is the arguments of a Stage. A step is the name of a method, and its arguments."""
-    with closing(History(*setting, buckets=buckets)) as history:
+    with closing((kind or History)(*setting, buckets=buckets)) as history:
         for name, *arguments in steps:
             getattr(history, name)(*arguments)
             if name not in _CHANGE_NOTHING:
@@ -41,8 +41,7 @@ class History(Commands):
         self.down()
         self.fill()
         self.wait(7200)
-        if any(node.is_damaged for node in self.nodes):
-            self.store.repair()
+        self._mend_nodes()
         # A failed write that is lost, and may pass for acknowledged, has to be put again.
         may_be_lost = [key for key in self.registers if self.truth.may_fail(key)]
         report = self.store.repair(deep=True)
@@ -56,17 +55,24 @@ class History(Commands):
             self.store.gc(keep_replaced=0, abandon_after=0, keep_uploads=0, keep_deletions=0)
             self.wait(7200)
         self.check()
-        expected = {LABEL}
+        paths = {}
         for key in self.registers:
             commits = [
                 c for w in self.registers[key].live if w.value is not None for c in w.commits
             ]
-            if held := [commit for commit in commits if commit.path in self.nodes[0].held]:
-                expected.update(max(held, key=lambda commit: commit.name.id).paths)
-        for node in self.nodes:
-            kept = {path for path in node.held if not path.startswith(FULL_NOTE)}
+            if held := [c for c in commits if c.path in self.truth.places(key)[0].held]:
+                paths[key] = max(held, key=lambda commit: commit.name.id).paths
+        for node, expected in self._expected_on_each(paths):
+            kept = {path for path in node.held if not path.startswith((FULL_NOTE, BALLOTS))}
             assert kept == expected, f"garbage is left, or a part is missing: {kept ^ expected}"
             assert all(map(node.has, expected)), "rot is left"
+
+    def _mend_nodes(self):
+        if any(node.is_damaged for node in self.nodes):
+            self.store.repair()
+
+    def _expected_on_each(self, paths):
+        return [(node, {LABEL}.union(*paths.values())) for node in self.nodes]
 
     def _check_readers(self):
         truth, down = self.truth, [node.is_down for node in self.nodes]
@@ -85,7 +91,7 @@ class History(Commands):
         try:
             sizes = {found.key: found.size for found in self.store.ls()}
         except UnavailableError:
-            assert truth.has_too_few_witnesses, "ls fails"
+            assert truth.lacks_witnesses(), "ls fails"
             return
         for key, register in self.registers.items():
             allowed = {value if value is None else len(value) for value in register.values}

@@ -9,20 +9,20 @@ def explore(histories, seed, new_buckets=None, *, shrink=True, large=STRIPE, dic
     for number in range(histories):
         setting, steps = dice(f"{seed} {number}", large).history()
         try:
-            replay(setting, steps, new_buckets and new_buckets(sum(setting[:2])))
+            dice.replay(setting, steps, new_buckets and new_buckets(sum(setting[:2])))
         except Exception as error:
-            steps = shorten(setting, steps, _kind(error)) if shrink else steps
+            steps = shorten(setting, steps, _kind(error), dice.replay) if shrink else steps
             story = f"history {number} of seed {seed}: replay({setting}, {steps})"
             raise AssertionError(f"{error!r} in {story}") from error
 
 
-def shorten(setting, steps, kind):
+def shorten(setting, steps, kind, replay=replay):
     for shorter in _one_less(steps):
         try:
             replay(setting, shorter)
         except Exception as error:
             if _kind(error) == kind:
-                return shorten(setting, shorter, kind)
+                return shorten(setting, shorter, kind, replay)
     return steps
 
 

@@ -11,7 +11,7 @@ from coopmsr_s3 import Store
 from coopmsr_s3._catalog.commits import Write
 from coopmsr_s3._catalog.succession import base, writing
 from coopmsr_s3._config import parse_config
-from coopmsr_s3._node.node import Nodes
+from coopmsr_s3._places.nodes import Nodes
 from tests.coopmsr_s3.model.memory import MemoryBucket
 from tests.coopmsr_s3.model.reference import Register
 from tests.coopmsr_s3.model.truth import Truth
@@ -42,10 +42,9 @@ class Stage:
         skews = [-node_skew] + [node_skew] * (k + m - 1)
         pairs = zip(buckets, skews, strict=True)
         self.nodes = [FailingBucket(self.world, *pair, writes_soon=serving) for pair in pairs]
-        self.config = _config(k, m)
-        nodes = _ForgivingNodes(self.config, self.nodes, serving=serving)
-        self.store = self._stack.enter_context(_ModelStore(nodes))
-        self.truth = Truth(k, self.world, self.nodes, self.registers)
+        self.config = config_of(k, m, k + m)
+        self.store = self._new_store(serving)
+        self.truth = Truth(k, m, self.world, self.nodes, self.registers)
         self.world.is_being_cancelled = self.truth.is_being_cancelled
         self.was_damaged = self.was_purged = False
         self._paused = []
@@ -137,6 +136,10 @@ class Stage:
                 if self._is_tolerated(node, {path}, is_rot=True):
                     node.spoil(path, how)
 
+    def _new_store(self, serving):
+        nodes = _ForgivingNodes(self.config, self.nodes, serving=serving)
+        return self._stack.enter_context(_ModelStore(nodes))
+
     def _pick(self, indexes):
         return [self.nodes[index % len(self.nodes)] for index in indexes]
 
@@ -171,8 +174,8 @@ class Stage:
 class _ForgivingNodes(Nodes):
     """A node that is back takes part at once. When serving, that would take up to a second."""
 
-    def start_afresh(self, *, remembering):
-        for node in self:
+    def start_afresh(self, nodes, *, remembering):
+        for node in nodes:
             node.forget_failures()
         return []
 
@@ -188,7 +191,7 @@ def _is_committing(thread):
 
 
 @cache
-def _config(k, m):
+def config_of(k, m, count):
     code = {"k": k, "m": m, "construction": "mesh", "stripe_size": STRIPE}
-    nodes = [{"endpoint": "http://127.0.0.1:1", "bucket": f"node-{i}"} for i in range(k + m)]
+    nodes = [{"endpoint": "http://127.0.0.1:1", "bucket": f"node-{i}"} for i in range(count)]
     return parse_config({"code": code, "network": {"attempts": 1, "connections": 1}, "node": nodes})

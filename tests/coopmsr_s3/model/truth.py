@@ -6,15 +6,24 @@ _LONGEST_UNSEEN = 1190
 
 
 class Truth:
-    def __init__(self, k, world, nodes, registers):
+    """Here each of `nodes` is one place of every key."""
+
+    def __init__(self, k, m, world, nodes, registers):
         self._world = world
-        self._k, self._m = k, len(nodes) - k
+        self._k, self._m = k, m
         self._nodes = nodes
         self._registers = registers
 
-    @property
-    def has_too_few_witnesses(self):
-        return sum(node.is_witness for node in self._up) < self._k
+    def places(self, key):
+        return self._nodes
+
+    def partitions(self):
+        return [self._nodes]
+
+    def lacks_witnesses(self, key=None):
+        """With no key, whether any key may."""
+        partitions = [self.places(key)] if key else self.partitions()
+        return any(sum(n.is_witness and not n.is_down for n in p) < self._k for p in partitions)
 
     @property
     def has_rot(self):
@@ -35,9 +44,9 @@ class Truth:
 
     def may_fail(self, key):
         """A read may, if the nodes that are up cannot give what may pass for acknowledged."""
-        return self.has_too_few_witnesses or any(
+        return self.lacks_witnesses(key) or any(
             write.value is not None
-            and not self._is_whole(commit, self._up)
+            and not self._is_whole(commit, self._up(key))
             and (write.acknowledged or self._may_pass_for_acknowledged(commit.name))
             for write, commit in self._live(key)
         )
@@ -55,8 +64,7 @@ class Truth:
             for write, commit in self._live(key):
                 if write.acknowledged or self.count(commit.path) >= self._k:
                     needed |= dict.fromkeys(commit.paths, self._k)
-        others = [other for other in self._nodes if other is not node]
-        return all(sum(o.has(p) for o in others) >= needed[p] for p in needed.keys() & doomed)
+        return all(self._copies_without(node, p) >= needed[p] for p in needed.keys() & doomed)
 
     def outranks_unseen(self, earlier, later):
         """Whether it has a higher commit, of which the nodes that took the later have no sign. For
@@ -65,7 +73,7 @@ class Truth:
         if not (earlier.commits and later.commits):
             return False
         unseen, commit = earlier.commits[-1], later.commits[-1]
-        takers = [node for node in self._nodes if commit.path in node.held]
+        takers = [node for node in self.places(commit.name.key) if commit.path in node.held]
         shown = {name.id for node in takers for name in self._names(node, commit.name.key)}
         is_higher = unseen.name.id > commit.name.id
         if not self.count(unseen.path):
@@ -77,7 +85,7 @@ class Truth:
         key, version = commit.name[:2]
         names = (parse_name(path) for node in self._nodes for path in node.ever_written)
         marks = (name for name in names if name and name.kind in (Kind.VOID, Kind.SWEPT))
-        is_held = any(node.has(commit.path) and not node.hides_its_label for node in self._up)
+        is_held = any(node.has(commit.path) and not node.hides_its_label for node in self._up(key))
         is_cancelled = any(mark.key == key and mark.id >= version for mark in marks)
         return (is_held or commit in self._world.taken_by_gc) and not is_cancelled
 
@@ -96,13 +104,13 @@ class Truth:
             return False
         if write.acknowledged or not write.expects or self.was_cancelled(key, version):
             return write.acknowledged
-        copies = max(len(self._offers(version)), self.count(write.commits[0].path))
+        copies = max(len(self._offers(key, version)), self.count(write.commits[0].path))
         return copies > max(self._k, self._m)
 
     def copies_of_newest(self, key):
         """Of the commits that a node that is up has, and that nobody has tried to cancel."""
         commits = (c for w in self._registers[key].writes for c in w.commits)
-        shown = (c for c in commits if any(c.path in node.held for node in self._up))
+        shown = (c for c in commits if any(c.path in node.held for node in self._up(key)))
         sound = (c for c in shown if not (self.was_cancelled(*c.name[:2]) or self._was_swept(c)))
         newest = max(sound, key=lambda commit: commit.name.id, default=None)
         return self.count(newest.path) if newest else 0
@@ -122,45 +130,52 @@ class Truth:
 
     def is_being_cancelled(self, name):
         marks = [str(Name(name.key, name.id, kind)) for kind in (Kind.SUSPECT, Kind.VOID)]
-        return all(any(mark in node.held for mark in marks) for node in self._nodes)
+        return all(any(mark in node.held for mark in marks) for node in self.places(name.key))
 
     def was_cancelled(self, key, version):
         marks = (str(Name(key, version, kind)) for kind in (Kind.SUSPECT, Kind.VOID))
         return any(map(self.count_ever, marks))
 
     def shows_a_sign(self, key):
-        return any(self._names(node, key) for node in self._up)
+        return any(self._names(node, key) for node in self._up(key))
 
     def count(self, path):
-        return sum(path in node.held for node in self._nodes)
+        return sum(path in node.held for node in self._holders(path))
 
     def count_ever(self, path):
         return sum(path in node.ever_written for node in self._nodes)
 
-    @property
-    def _up(self):
-        return [node for node in self._nodes if not node.is_down]
+    def _holders(self, path):
+        return self._nodes
+
+    def _copies_without(self, node, path):
+        return sum(other.has(path) for other in self._nodes if other is not node)
+
+    def _up(self, key):
+        return [node for node in self.places(key) if not node.is_down]
 
     def _names(self, node, key):
         return [name for path in node.held if (name := parse_name(path)) and name.key == key]
 
     def _was_swept(self, commit):
-        names = (name for node in self._nodes for name in self._names(node, commit.name.key))
+        key = commit.name.key
+        names = (name for node in self.places(key) for name in self._names(node, key))
         return any(name.kind is Kind.SWEPT and name.id >= commit.name.id for name in names)
 
-    def _offers(self, version):
+    def _offers(self, key, version):
         """The nodes that have one."""
-        return [n for n in self._nodes if any(f"{version}.offer" in p and n.has(p) for p in n.held)]
+        nodes = self.places(key)
+        return [n for n in nodes if any(f"{version}.offer" in p and n.has(p) for p in n.held)]
 
     def _has_rotted(self, path):
-        return any(path in node.held and not node.has(path) for node in self._nodes)
+        return any(path in node.held and not node.has(path) for node in self._holders(path))
 
     def _live(self, key):
         return [(write, commit) for write in self._registers[key].live for commit in write.commits]
 
     def _is_whole(self, commit, nodes=None):
         def copies(path):
-            return sum(node.has(path) for node in nodes or self._nodes)
+            return sum(node.has(path) for node in nodes or self.places(commit.name.key))
 
         has_documents = all(map(copies, (commit.path, *commit.indexes)))
         return has_documents and all(copies(path) >= self._k for path in commit.shards)
@@ -169,7 +184,8 @@ class Truth:
         """Not if over m nodes show an older version in its place. One that cannot read its
         label counts as silent.
         """
-        held = [self._names(node, name.key) for node in self._up if not node.hides_its_label]
+        up = self._up(name.key)
+        held = [self._names(node, name.key) for node in up if not node.hides_its_label]
         everything = [found for names in held for found in names]
         void = {found.id for found in everything if found.kind is Kind.VOID}
         swept = max((found.id for found in everything if found.kind is Kind.SWEPT), default="")
@@ -181,5 +197,5 @@ class Truth:
         def shows_older(names):
             return name not in names and any(counts(n) and n.id < name.id for n in names)
 
-        is_shown = any(str(name) in node.held for node in self._up)
+        is_shown = any(str(name) in node.held for node in up)
         return is_shown and counts(name) and sum(map(shows_older, held)) <= self._m

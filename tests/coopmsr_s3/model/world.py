@@ -14,8 +14,9 @@ import pytest
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.listings import COMMITS, TRACES
 from coopmsr_s3._errors import NodeFailure, NodeFull
+from coopmsr_s3._format.layouts import Stamp
 from coopmsr_s3._format.manifests import Manifest
-from coopmsr_s3._format.names import LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
+from coopmsr_s3._format.names import BALLOTS, LABEL, MANIFESTS, REFILL_NOTE, Kind, Name, parse_name
 from coopmsr_s3._node import threads
 from coopmsr_s3._node.bucket import AttemptFailed, Condition, Page, Trouble
 from coopmsr_s3._node.folder.index.records import Record, damaged
@@ -47,6 +48,7 @@ class Process:
     paused: float = 0
     stage: str = ""
     is_upkeep: bool = False
+    frees_strays: bool = False
     keeps_replaced: float = 0
     source: object = None
     has_a_spare: bool = True
@@ -255,6 +257,10 @@ class FailingBucket:
         return self.has(LABEL) and REFILL_NOTE not in self.held
 
     @property
+    def can_be_purged(self):
+        return self.is_witness and not self.is_down
+
+    @property
     def hides_its_label(self):
         return LABEL in self.held and self.held[LABEL].rot == "unreadable"
 
@@ -291,14 +297,13 @@ class FailingBucket:
 
     def write(self, path, content, watch, *, soon=False):
         name, content = parse_name(path), bytes(content)
-        loses_answer = self._arrive(_STAGE_OF.get(name.kind, "mark") if name else "label")
+        loses_answer = self._arrive(_STAGE_OF.get(name.kind, "mark") if name else _stage_of(path))
         if self.is_full:
             raise NodeFull("is full")
-        if name:
-            assert self.ever_written.setdefault(path, content) == content, "wrong bytes are written"
+        rot = name and self._vet(path, content)
         written = self.inner.write_soon(path, content) if soon else None
         is_vouched_for = written.result() if written else self.inner.write(path, content, watch)
-        self.held[path] = Stored(content, self.world.now)
+        self.held[path] = Stored(content, self.world.now, rot)
         self.world.note_change(path)
         if name:
             self.world.note_write(name, content)
@@ -312,7 +317,9 @@ class FailingBucket:
         return self.inner.read(path, span, watch)
 
     def list_page(self, prefix, after, token, watch, limit=None):
-        _fail_if(self._arrive("list commits" if prefix.startswith(MANIFESTS) else "list"))
+        is_of_layouts = prefix.startswith((LABEL, BALLOTS))
+        stage = "list commits" if prefix.startswith(MANIFESTS) else "list"
+        _fail_if(self._arrive("list layouts" if is_of_layouts else stage))
         objects, token = self.inner.list_page(prefix, after, token, watch, limit)
         return Page([o._replace(written=self.held[o.path].written) for o in objects], token)
 
@@ -322,7 +329,7 @@ class FailingBucket:
 
     def delete(self, path, watch):
         loses_answer = self._arrive("delete")
-        self.world.check_deletion(path)
+        self._vet_deletion(path)
         self.inner.delete(path, watch)
         self.held.pop(path, None)
         self.world.note_change(path)
@@ -347,6 +354,13 @@ class FailingBucket:
     def close(self):
         self.inner.close()
 
+    def _vet(self, path, content):
+        """Return the rot that it brings along, if it may."""
+        assert self.ever_written.setdefault(path, content) == content, "wrong bytes are written"
+
+    def _vet_deletion(self, path):
+        self.world.check_deletion(path)
+
     def _arrive(self, stage):
         """Return whether this request's answer is to be lost."""
         process = self.world.process
@@ -364,6 +378,10 @@ class FailingBucket:
             raise damaged()
         loses_answer, process.loses_answer = process.loses_answer, False
         return loses_answer
+
+
+def _stage_of(path):
+    return "ballot" if path.startswith(BALLOTS) else "layout" if Stamp.parse(path) else "label"
 
 
 def _fail_if(condition):

@@ -37,7 +37,7 @@ class Client:
 
         def counted(node, name, size, first, end, *rest):
             with self._lock:
-                self.fetched[node.index] += end - first
+                self.fetched[node.number] += end - first
             stream_shard(node, name, size, first, end, *rest)
 
         monkeypatch.setattr(Node, "stream_shard", counted)
@@ -235,7 +235,7 @@ def test_a_slow_client_is_served_round_a_node_that_hangs(site, client, monkeypat
     stream_shard, released = Node.stream_shard, threading.Event()
 
     def hanging(node, *arguments):
-        if node.index == 2:
+        if node.number == 2:
             released.wait(60)
         stream_shard(node, *arguments)
 

@@ -30,7 +30,7 @@ def requests(monkeypatch):
     seen, read_shard = [], Node.read_shard
 
     def record(node, name, size, ranges, *rest, **options):
-        seen.append((node.index, ranges))
+        seen.append((node.number, ranges))
         read_shard(node, name, size, ranges, *rest, **options)
 
     monkeypatch.setattr(Node, "read_shard", record)
@@ -50,7 +50,7 @@ def test_pieces_are_right_and_hold_what_they_say(new_site, construction, monkeyp
         band = Band(stripe, node, start, end, away, most_held=rng.choice([None, 0, 3 * MIB]))
         tracemalloc.start()
         try:
-            piece, errors = band.rebuild(site.store._nodes, 120)
+            piece, errors = band.rebuild(site.places, 120)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -76,19 +76,19 @@ def test_a_short_read_takes_a_row_and_no_helper_can_make_it_wrong(new_site, requ
     site, stripe, shards = stored(new_site, 8 * 27 * 128 * KIB, k=4, m=3)
     start, name = 4 * 256 * KIB + 5000, site.shard("file")
     band = Band(stripe, 1, start, start + 4 * KIB, ())
-    assert band.rebuild(site.store._nodes, 120) == (shards[1][start : start + 4 * KIB], {})
+    assert band.rebuild(site.places, 120) == (shards[1][start : start + 4 * KIB], {})
     assert 4 <= len(requests) <= 9  # The repair plan has 54 symbols.
 
     for helper, ((offset, _),) in list(requests):
         site.flip(helper, name, offset + 5001)
-        assert band.rebuild(site.store._nodes, 120) == (None, {})
+        assert band.rebuild(site.places, 120) == (None, {})
         site.write(helper, name, shards[helper])
     site.flip(helper, name, offset + 5001)
     site.empty(1)
     assert site.get("file", offset=stripe.shard_size + start, length=9) == shards[1][start:][:9]
 
     site.delete(helper, name)
-    piece, errors = band.rebuild(site.store._nodes, 120)
+    piece, errors = band.rebuild(site.places, 120)
     assert (piece, list(errors)) == (None, [helper])
 
 
@@ -107,7 +107,7 @@ def test_a_sweep_gives_right_bytes_or_none(new_site):
     def sweep(start, end, most_held):
         band = Band(stripe, 1, start, end, (0, 3))
         band._way = bands._Sweep(stripe, 1, start, end, (0, 3), most_held)
-        return band.rebuild(site.store._nodes, 120)
+        return band.rebuild(site.places, 120)
 
     for most_held in (0, 3 * MIB, 99 * MIB):
         for _ in range(3):

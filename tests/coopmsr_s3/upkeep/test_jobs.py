@@ -8,9 +8,9 @@ import pytest
 
 from coopmsr_s3 import ArgumentError
 from coopmsr_s3._catalog.listings import KeyListing
+from coopmsr_s3._catalog.scanning import Scanned
 from coopmsr_s3._format.names import parse_name, stem
 from coopmsr_s3._node import meter, threads
-from coopmsr_s3._upkeep import job as jobs
 from coopmsr_s3._upkeep import priority, repairer
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
@@ -20,7 +20,7 @@ DATA = content(150_000)
 
 @pytest.mark.s3
 def test_stripes_closest_to_loss_go_first(site, monkeypatch):
-    monkeypatch.setattr(jobs, "STRIPES_AT_ONCE", 1)
+    monkeypatch.setattr(repairer, "_STRIPES_AT_ONCE", 1)
     for key, lost in {"a": [0], "b": [0, 1, 2], "c": [5, 6]}.items():
         site.put(key, b"data")
         for node in lost:
@@ -33,7 +33,7 @@ def test_stripes_closest_to_loss_go_first(site, monkeypatch):
 def test_a_job_lists_only_a_window_ahead(monkeypatch):
     monkeypatch.setattr(priority, "LOOK_AHEAD", 3)
     taken = []
-    listing = KeyListing("key", [], frozenset(), ())
+    listing = Scanned(None, KeyListing("key", [], frozenset(), ()), [], None)
     ordered = priority.worst_objects_first(taken.append(number) or listing for number in range(100))
     next(ordered)
     assert len(taken) == 4

@@ -1,14 +1,15 @@
 """What is wrong with the nodes themselves, whatever they hold."""
 
+from collections.abc import Iterable
+
 from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
 from coopmsr_s3._errors import NodeFailure
-from coopmsr_s3._node.node import Node
 from coopmsr_s3._reports import Problem
 
 
-def inspect_nodes(roster: Roster) -> dict[int, NodeFailure]:
+def inspect_nodes(roster: Roster, among: Iterable[int] | None = None) -> dict[int, NodeFailure]:
     """Warn of nodes that would fail together. Return the faults of those that still answer."""
-    conditions = roster.on_each(Node.inspect)
+    conditions = roster.on_each(lambda place: place.node.inspect(), among)
     sharers: dict[str, list[int]] = {}
     for index, condition in sorted(conditions.items()):
         for device in condition.devices:

@@ -1,15 +1,27 @@
-"""Makes empty nodes members of the store."""
+"""Makes empty nodes members of the store, and gives them its layout."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 
-from coopmsr_s3._catalog.members.labels import read_label
+from coopmsr_s3._catalog.members.labels import NO_STORE, list_stamps, read_label
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.witnesses import refilling
-from coopmsr_s3._errors import ConfigError, NodeRefused
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.members.witnesses import has_witnesses, refilling
+from coopmsr_s3._errors import (
+    ConfigError,
+    Damaged,
+    NodeRefused,
+    Retained,
+    UnavailableError,
+    Unreadable,
+)
 from coopmsr_s3._format.documents import FORMAT, Label, checksum
 from coopmsr_s3._format.ids import is_flat
-from coopmsr_s3._format.names import LABEL, REFILL_NOTE, TREES, parse_name
+from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout
+from coopmsr_s3._format.names import BALLOTS, LABEL, REFILL_NOTE, TREES, parse_name
 from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 
 
 def label_nodes(
@@ -19,7 +31,7 @@ def label_nodes(
     newest. This comes before any other write: a label is what keeps a release away from a node
     whose contents it would misjudge.
     """
-    k, m, labels = roster.k, roster.config.code.m, roster.labels
+    k, m, labels, layout = roster.k, roster.config.code.m, roster.labels, roster.layout
     number = FORMAT if upgrade else labels.format
     behind = labels.blank | {
         i for i, found in labels.found.items() if labels.is_behind(found, number)
@@ -27,47 +39,108 @@ def label_nodes(
     behind.intersection_update(roster.up, roster.up if among is None else among)
     if not behind:
         return
-    store = labels.store_id or _new_store_id(roster, behind)
+    if roster.config.is_a_pool and not labels.store_id:
+        raise UnavailableError(f"{NO_STORE}. {roster.explain_down()}".strip(". "))
+    store = labels.store_id or new_store_id(roster, behind)
     replacements = set(labels.blank) if labels.store_id and m >= k else set()
     upgraded = number >= 3 and (
-        labels.allow_flat_names if labels.found else any(roster.on_each(_may_be_older).values())
+        labels.allow_flat_names if labels.store_id else any(roster.on_each(_may_be_older).values())
     )
 
-    def write(node: Node) -> Label:
-        if node.index in replacements:
-            node.write(REFILL_NOTE)
-        label = Label(format=number, store=store, node=node.index, k=k, m=m, upgraded=upgraded)
-        node.write(LABEL, label.dump())
-        return label
-
-    written = roster.on_each(write, behind.difference(roster.down))
-    # Two addresses of one empty bucket show only now, when one label replaces the other.
-    for index, found in roster.on_each(read_label, written).items():
-        if found is None:
-            roster.mark_down(index, NodeRefused("did not keep its label. Check the server"))
-        elif (found.node, found.k, found.m) != (index, k, m):
-            roster.try_each(lambda node: node.delete(LABEL), labels.blank & written.keys())
-            raise ConfigError(
-                f"{roster.nodes[index]} is also listed as node {found.node}, under another "
-                "address. Give each node a folder, bucket or prefix of its own"
+    def write(place: Place) -> Label:
+        shape = {"k": k, "m": m, "upgraded": upgraded, "pooled": layout.epoch > 0}
+        label = Label.model_validate({"store": store, "node": place.number, **shape})
+        for node in place.nodes:
+            if place.index in replacements and not (len(place.nodes) > 1 and node.label):
+                node.write(REFILL_NOTE)
+            if layout.epoch:
+                node.write(str(layout.stamp_of(node.number)), layout.dump())
+            node.write(
+                LABEL, label.model_copy(update={"format": number, "node": node.number}).dump()
             )
+        return label.model_copy(update={"format": number})
+
+    written = write_labels(roster, write, behind.difference(roster.down))
     labels.is_refilling |= dict.fromkeys(replacements & written.keys(), True)
     labels.blank -= written.keys()
     labels.found = labels.found | written
+
+
+def label_replacements(roster: StoreRoster, among: Iterable[int] | None = None) -> None:
+    """While k nodes are silent, labels would make witnesses of nodes that know nothing."""
+    if roster.labels.store_id and (len(roster.down) < roster.k or has_witnesses(roster)):
+        label_nodes(roster, among)
+
+
+def write_labels(
+    roster: Roster, write: Callable[[Place], Label], indexes: Iterable[int]
+) -> dict[int, Label]:
+    """Two addresses of one empty bucket show only now, when one label replaces the other."""
+    written = roster.on_each(write, indexes)
+    for index, found in roster.on_each(_read_back, written).items():
+        place, code = roster.nodes[index], roster.config.code
+        if found is None:
+            roster.mark_down(index, NodeRefused("did not keep its label. Check the server"))
+        elif (found.node, found.k, found.m) != (place.number, code.k, code.m):
+            new = written.keys() - roster.labels.found.keys()
+            roster.try_each(lambda node: node.delete(LABEL), new)
+            raise ConfigError(
+                f"{place} is also listed as node {found.node}, under another "
+                "address. Give each node a folder, bucket or prefix of its own"
+            )
+    return written
+
+
+def spread_layout(roster: StoreRoster, among: Iterable[int]) -> set[int]:
+    """Return the nodes that have the roster's layout, or a later one. They must be labelled."""
+    return set(roster.on_each(partial(_give_layout, roster.layout), among))
 
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:
     roster.try_each(lambda node: node.delete(REFILL_NOTE), refilling(roster).intersection(complete))
 
 
-def _new_store_id(roster: Roster, among: Iterable[int]) -> str:
+def new_store_id(roster: Roster, among: Iterable[int]) -> str:
     """Derived, not random, so that writers who race to start one store agree."""
-    salts = (salt for _, salt in sorted(roster.on_each(Node.salt, among).items()) if salt)
+    answers = roster.on_each(lambda place: place.node.salt(), among)
+    salts = (salt for _, salt in sorted(answers.items()) if salt)
     locations = "\n".join(node.location for node in roster.config.node)
     return checksum((locations + next(salts, "")).encode())
 
 
-def _may_be_older(node: Node) -> bool:
+def _read_back(place: Place) -> Label | None:
+    """A label that was long on its way may have hidden that the store has since become a pool."""
+    label = read_label(place, in_full=True, listing=True)
+    if label and label.epoch and not label.pooled:
+        place.node.write(LABEL, label.model_copy(update={"pooled": True, "format": FORMAT}).dump())
+    return label
+
+
+def _give_layout(layout: Layout, place: Place) -> None:
+    """The records of an agreement go only where its outcome is, which a late writer then finds."""
+    node, stamp = place.node, layout.stamp_of(place.number)
+    stamps, label = list_stamps(node)[0], node.label
+    is_ahead = any(other.epoch > stamp.epoch and other[1:] == stamp[1:] for other in stamps)
+    if not (is_ahead or (stamp in stamps and _is_intact(node, layout))):
+        node.write(str(stamp), layout.dump())
+    if not (label and label.pooled):
+        node.write(LABEL, layout.label_of(node.number).dump())
+    records = filter(None, (BallotRecord.parse(listed.path) for listed in node.list_all(BALLOTS)))
+    spent = [record for record in records if record.epoch <= layout.epoch]
+    with suppress(Retained):
+        for name in (*(other for other in stamps if other.epoch < stamp.epoch), *spent):
+            node.delete(str(name))
+
+
+def _is_intact(node: Node, layout: Layout) -> bool:
+    with suppress(Damaged, Unreadable):
+        return (
+            node.read_document(str(layout.stamp_of(node.number)), MAX_LAYOUT_SIZE) == layout.dump()
+        )
+    return False
+
+
+def _may_be_older(node: Place) -> bool:
     """A store that has lost every label is not a new one."""
     for tree in TREES:
         page = node.list_page(tree)

@@ -7,12 +7,12 @@ from concurrent.futures import Future, wait
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._errors import NodeFailure, NodeRefused
 from coopmsr_s3._format.documents import Label
-from coopmsr_s3._node.node import Nodes
 from coopmsr_s3._node.retry import FIRST_REST
+from coopmsr_s3._places.places import Places
 
 
 class Readmission:
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Places) -> None:
         self._nodes = nodes
         self._retry_at: dict[int, float] = {}
         self._probes: dict[int, Future[Label | None]] = {}
@@ -25,7 +25,7 @@ class Readmission:
     ) -> Iterator[tuple[int, Label]]:
         """Ask the nodes that have rested for their labels, and yield those that have come."""
         for index, failure in list(down.items()):
-            is_due = time.monotonic() >= self._retry_at[index] and index not in self._probes
+            is_due = time.monotonic() >= self._retry_at.get(index, 0) and index not in self._probes
             if is_due and not isinstance(failure, NodeRefused):
                 node = self._nodes[index]
                 self._probes[index] = node.pool_for(0).submit(read_label, node)

@@ -3,49 +3,48 @@
 import math
 import time
 
-from coopmsr_s3._catalog.members.labels import Labels, read_label
+from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._errors import ConfigError, Unreadable
+from coopmsr_s3._errors import Unreadable
 from coopmsr_s3._format.documents import Label
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.places import Place
 
 _LABEL_SECONDS = 2.0
+_LONGEST_LABEL_SECONDS = 30.0
 
 
-def call_roll(roster: Roster, enough: int | None = None, *, mending: bool = False) -> None:
-    """With `mending`, a label that its server cannot read counts as none, so that it gets
-    replaced.
+def call_roll(roster: Roster, *, for_reading: bool = False, mending: bool = False) -> None:
+    """A reader waits only a moment for nodes that a write may have missed. With `mending`, a label
+    that its server cannot read counts as none, so that it gets replaced.
     """
 
     def suffices(labels: dict[int, Label | None]) -> bool:
-        return sum(map(bool, (known | labels).values())) >= (enough or 0)
+        needed = len(roster.members) - roster.config.may_miss_a_write
+        return sum(map(bool, (known | labels).values())) >= needed
 
-    def read(node: Node) -> Label | None:
+    def read(node: Place) -> Label | None:
         try:
-            return read_label(node)
+            return read_label(node, in_full=mending)
         except Unreadable:
             if mending:
                 return None
             raise
 
-    fresh = time.monotonic() - _LABEL_SECONDS if roster.is_remembering else math.inf
-    late = roster.nodes.late() if enough else set()  # Asked again, they are left behind.
-    known = {
-        node.index: node.label
-        for node in roster.nodes
-        if node.label and node.label_time > fresh and node.index not in late
-    }
+    fresh = time.monotonic() - _trusted_for(roster)
+    late = roster.nodes.late() if for_reading else set()  # Asked again, they are left behind.
+    nodes = [roster.nodes[index] for index in roster.members]
+    known = {n.index: n.label for n in nodes if n.label and n.label_time > fresh}
+    known = {index: label for index, label in known.items() if index not in late}
     reads = roster.start_reads(read, (index for index in roster.up if index not in known))
-    accept(roster, known | roster.gather(reads, None if enough is None else suffices))
+    roster.accept(known | roster.gather(reads, suffices if for_reading else None))
+    if roster.catch_up() and mending:
+        roster.down = {i: why for i, why in roster.down.items() if not isinstance(why, Unreadable)}
+        call_roll(roster, mending=True)
 
 
-def accept(roster: Roster, answers: dict[int, Label | None]) -> None:
-    roster.labels = Labels.of(roster.config, answers)
-    if faults := roster.labels.faults():
-        for node in roster.nodes:
-            node.label = None
-        raise ConfigError(
-            "; ".join(f"{roster.nodes[index]} {fault}" for index, fault in faults.items())
-            + ". List each of the store's own nodes once, in its first "
-            "order and with its first k and m. A replacement node must start empty"
-        )
+def _trusted_for(roster: Roster) -> float:
+    """A pool's node gets fewer of the requests, and so its label lasts longer."""
+    if not (roster.is_remembering and roster.all_nodes.lease.holds(roster.layout)):
+        return -math.inf
+    spread = len(roster.layout.present) / roster.config.n
+    return min(_LABEL_SECONDS * spread, _LONGEST_LABEL_SECONDS)

@@ -1,16 +1,22 @@
 """The nodes as one operation sees them: sends a request to each, and remembers who failed."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from coopmsr_s3._catalog.members.labels import Labels
+from coopmsr_s3._catalog.members.following import Inquiry, search_for_layout
+from coopmsr_s3._catalog.members.labels import Labels, read_label
 from coopmsr_s3._catalog.members.readmission import Readmission
 from coopmsr_s3._catalog.members.rounds import Round
-from coopmsr_s3._errors import NodeFailure, NodeFull, TooSlow, UnavailableError
+from coopmsr_s3._errors import NodeFailure, NodeFull, NodeRefused, TooSlow, UnavailableError
+from coopmsr_s3._format.documents import Label
+from coopmsr_s3._format.layouts import Layout
 from coopmsr_s3._format.names import Name
-from coopmsr_s3._node.node import LEFT_BEHIND, Node, Nodes
+from coopmsr_s3._node.node import LEFT_BEHIND, Node
+from coopmsr_s3._places.clocks import Stopwatch
+from coopmsr_s3._places.nodes import Nodes
+from coopmsr_s3._places.places import Place, Places
 from coopmsr_s3._reports import Problem, ProblemLog
 
 R = TypeVar("R")
@@ -20,36 +26,68 @@ PATIENCE = 2.0
 
 
 class Roster:
-    """A node that fails is `down` until it is readmitted. It is never taken for empty.
+    """Of the n places of one key, each under its index. One that fails is `down` until it is
+    readmitted. It is never taken for empty.
 
     `remembering` is for many operations in a row, which then share what was just learnt.
     """
 
-    def __init__(self, nodes: Nodes, log: ProblemLog, *, remembering: bool = False) -> None:
-        self.nodes = nodes
+    layout: Layout
+    nodes: Places
+    labels: Labels
+
+    def __init__(
+        self, nodes: Nodes, log: ProblemLog, key: str, *, remembering: bool = False
+    ) -> None:
+        if nodes.config.is_a_pool and not nodes.lease.was_ever_held:
+            search_for_layout(nodes)
+        self._begin(nodes, log, key, nodes.lease.layout)
+        self.is_remembering = remembering
+        self.start_afresh()
+
+    def _begin(self, nodes: Nodes, log: ProblemLog, key: str, layout: Layout) -> None:
+        self.all_nodes = nodes
         self.config = nodes.config
         self.k = nodes.config.code.k
         self.log = log
+        self.key = key
         self.down: dict[int, NodeFailure] = {}
         self.dropped: set[int] = set()
         """The nodes that were down at any time."""
-        self.labels = Labels(nodes.config)
-        self.is_remembering = remembering
-        self._readmission = Readmission(nodes)
-        self.start_afresh()
+        self._dropped_for_good: set[int] = set()
+        """Those that may have missed a write which will not be sent again."""
+        self._seat(layout)
+        self._age = Stopwatch(self.nodes)
+
+    @property
+    def members(self) -> Sequence[int]:
+        return range(len(self.nodes))
 
     @property
     def up(self) -> list[int]:
-        return [node.index for node in self.nodes if node.index not in self.down]
+        return [index for index in self.members if index not in self.down]
 
     @property
     def full(self) -> set[int]:
         return {index for index, why in self.down.copy().items() if isinstance(why, NodeFull)}
 
     def start_afresh(self) -> None:
-        probes = self.nodes.start_afresh(remembering=self.is_remembering)
+        nodes = [node for index in self.members for node in self.nodes[index].nodes]
+        probes = self.all_nodes.start_afresh(nodes, remembering=self.is_remembering)
         if probes and not self.is_remembering:  # Upkeep must not miss a node that is back.
             wait(probes, PATIENCE)
+
+    def accept(self, answers: Mapping[int, Label | None]) -> None:
+        """Refuses nodes that are not where they belong."""
+        nodes, labels = self.all_nodes, self.labels.of(answers)
+        if (faults := labels.faults()) and nodes.config.is_a_pool:
+            search_for_layout(nodes, everywhere=True)
+            if nodes.lease.layout.epoch > self.layout.epoch:  # They may have left, for other work.
+                for index, fault in faults.items():
+                    self.mark_down(index, NodeRefused(fault))
+                labels = labels.of({i: label for i, label in answers.items() if i not in faults})
+        self.labels = labels
+        labels.require_no_faults(nodes)
 
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self._readmission.postpone(index)
@@ -68,16 +106,23 @@ class Roster:
     def require(self, count: int, action: str) -> None:
         if len(self.up) < count:
             raise UnavailableError(
-                f"{action} needs {count} of the {len(self.nodes)} nodes, and has {len(self.up)}. "
+                f"{action} needs {count} of {self.describe()}, and has {len(self.up)}. "
                 + self.explain_down()
             )
+
+    def describe(self) -> str:
+        whose = "the key's" if self.layout.epoch and self.key else "the"
+        return f"{whose} {len(self.members)} nodes"
+
+    def name(self, indexes: Iterable[int]) -> str:
+        return name_nodes(self.nodes.numbers(indexes))
 
     def explain_down(self) -> str:
         by_cause: dict[str, list[int]] = {}
         for index, failure in sorted(self.down.copy().items()):
             by_cause.setdefault(str(failure), []).append(index)
         return " ".join(
-            f"{name_nodes(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
+            f"{self.name(nodes).capitalize()}: {cause}." for cause, nodes in by_cause.items()
         )
 
     def avoided(self) -> set[int]:
@@ -88,15 +133,44 @@ class Roster:
         for index in indexes:
             self.nodes[index].lateness.note(others_took + _good_time())
 
+    def catch_up(self) -> bool:
+        """Return whether the layout has changed. If not, what was done so far was done in time: a
+        listing has missed nothing, and whoever moves a place will find each write.
+        """
+        lease, epoch = self.all_nodes.lease, self.layout.epoch
+        while not lease.holds(self.layout):
+            failures = {} if lease.layout.epoch > self.layout.epoch else self._renew_lease()
+            if lease.layout.epoch <= self.layout.epoch:
+                for index, failure in failures.items():
+                    self.mark_down(index, failure)
+                break
+            self._follow(lease.layout)
+        self._dropped_for_good |= self.dropped
+        return self.layout.epoch != epoch
+
+    def in_time(self, start: Callable[[], Callable[[], R]]) -> Callable[[], R]:
+        """Start a step, and return a function that waits for it. If the layout changes meanwhile,
+        that takes the step again, on the new places.
+        """
+        epoch, first = self.layout.epoch, start()
+
+        def finish() -> R:
+            begun_in, result = epoch, first()
+            while self.catch_up() or self.layout.epoch != begun_in:
+                begun_in, result = self.layout.epoch, start()()
+            return result
+
+        return finish
+
     def start_each(
-        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None
+        self, request: Callable[[Place], R], indexes: Iterable[int] | None = None
     ) -> dict[int, Future[R]]:
         """Send a small request to these nodes, or to all that are up."""
         nodes = [self.nodes[index] for index in (self.up if indexes is None else indexes)]
         return {node.index: node.pool_for(0).submit(request, node) for node in nodes}
 
     def on_each(
-        self, request: Callable[[Node], R], indexes: Iterable[int] | None = None
+        self, request: Callable[[Place], R], indexes: Iterable[int] | None = None
     ) -> dict[int, R]:
         round = Round(self.nodes, request)
         round.add(self.up if indexes is None else indexes)
@@ -110,27 +184,17 @@ class Roster:
         self, name: Name, contents: Mapping[int, bytes | memoryview]
     ) -> Callable[[], bool]:
         """Return a function that waits for them, and returns as `write_each` does."""
-        nodes, size = self.nodes, max(map(len, contents.values()), default=0)
-        round = Round(nodes, lambda node: node.write(name, contents[node.index]), size=size)
-        started = ((i, nodes[i].write_soon(name, content)) for i, content in contents.items())
-        soon = {index: write for index, write in started if write}
-        round.add(index for index in contents if index not in soon)
+        self.note_writing()
+        return self.in_time(lambda: self._start_writes(name, contents))
 
-        def finish() -> bool:
-            try:
-                wait(soon.values(), PATIENCE)
-            finally:
-                missed = [i for i, w in soon.items() if w.cancel() or not (w.done() and w.result())]
-            round.add(missed)
-            return all(self.gather(round).values())
-
-        return finish
+    def note_writing(self) -> None:
+        self._dropped_for_good |= self.dropped
 
     def write_to_all(self, name: Name, content: bytes = b"") -> bool:
         return self.write_each(name, dict.fromkeys(self.up, content))
 
     def start_reads(
-        self, read: Callable[[Node], R], indexes: Iterable[int] | None = None
+        self, read: Callable[[Place], R], indexes: Iterable[int] | None = None
     ) -> Round[R]:
         round = Round(self.nodes, read, is_a_short_read=True)
         round.add(self.up if indexes is None else indexes)
@@ -160,16 +224,64 @@ class Roster:
                 self.note_late(ended or round.pending, sufficed - round.started)
             if not ended:
                 break
-        for index, failure in round.failures.items():
-            self.mark_down(index, failure)
-        for index in round.pending:
-            self.mark_down(index, TooSlow(LEFT_BEHIND))
+        failures = round.failures | dict.fromkeys(round.pending, TooSlow(LEFT_BEHIND))
+        for index, failure in failures.items():
+            if round.nodes.row[index] == self.nodes.row[index]:
+                self.mark_down(index, failure)
         round.abandon()
         return round.answers
 
-    def try_each(self, request: Callable[[Node], object], indexes: Iterable[int]) -> None:
+    def try_each(self, request: Callable[[Place], object], indexes: Iterable[int]) -> None:
         """For a request that is worth neither a failure nor a long wait."""
         wait(self.start_each(request, indexes).values(), PATIENCE)
+
+    def _start_writes(
+        self, name: Name, all_contents: Mapping[int, bytes | memoryview]
+    ) -> Callable[[], bool]:
+        contents = {index: body for index, body in all_contents.items() if index not in self.down}
+        nodes, size = self.nodes, max(map(len, contents.values()), default=0)
+        round = Round(nodes, lambda node: node.write(name, contents[node.index]), size=size)
+        started = ((i, nodes[i].write_soon(name, content)) for i, content in contents.items())
+        soon = {index: write for index, write in started if write}
+        round.add(index for index in contents if index not in soon)
+
+        def finish() -> bool:
+            try:
+                wait(soon.values(), PATIENCE)
+            finally:
+                missed = [i for i, w in soon.items() if w.cancel() or not (w.done() and w.result())]
+            round.add(missed)
+            return all(self.gather(round).values())
+
+        return finish
+
+    def _places_in(self, layout: Layout) -> Places:
+        return self.all_nodes.places(layout.row_of(self.key))
+
+    def _seat(self, layout: Layout) -> None:
+        self.layout, self.nodes = layout, self._places_in(layout)
+        self.labels = Labels(self.config, layout, self.nodes)
+        self._readmission = Readmission(self.nodes)
+
+    def _renew_lease(self) -> dict[int, NodeFailure]:
+        return Inquiry(self.all_nodes, self.labels, self.up, self._age).renew_lease()
+
+    def _follow(self, layout: Layout) -> None:
+        """What a node did says nothing of the one that has taken its place."""
+        before, self.config = self.nodes.row, self.all_nodes.config
+        self._seat(layout)
+        same = {i for i in self.members if before[i : i + 1] == (self.nodes.row[i],)}
+        self.down = {index: failure for index, failure in self.down.items() if index in same}
+        self.dropped &= same | self._dropped_for_good
+        for index in self.down:
+            self._readmission.postpone(index)
+        self._age = Stopwatch(self.nodes)
+        self.accept(self.gather(self.start_reads(read_label), self._has_labels_enough))
+        for index in self.labels.blank - same if self.key else ():
+            self.mark_down(index, NodeRefused("has no label. Run `coopmsr repair`"))
+
+    def _has_labels_enough(self, labels: dict[int, Label | None]) -> bool:
+        return sum(map(bool, labels.values())) >= len(self.members) - self.config.may_miss_a_write
 
 
 def _good_time() -> float:
@@ -177,10 +289,10 @@ def _good_time() -> float:
     return PATIENCE / 4
 
 
-def unreachable(node: Node, cause: object) -> Problem:
-    return Problem("unreachable", f"{node} {cause}", nodes=(node.index,))
+def unreachable(node: Node | Place, cause: object) -> Problem:
+    return Problem("unreachable", f"{node} {cause}", nodes=(node.number,))
 
 
-def name_nodes(indexes: Iterable[int]) -> str:
-    ordered = sorted(indexes)
+def name_nodes(numbers: Iterable[int]) -> str:
+    ordered = sorted(numbers)
     return f"node{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered))}"

@@ -6,7 +6,7 @@ from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from typing import Generic, TypeVar
 
 from coopmsr_s3._errors import NodeFailure
-from coopmsr_s3._node.node import Node, Nodes
+from coopmsr_s3._places.places import Place, Places
 
 R = TypeVar("R")
 
@@ -16,8 +16,8 @@ class Round(Generic[R]):
 
     def __init__(
         self,
-        nodes: Nodes,
-        request: Callable[[Node], R],
+        nodes: Places,
+        request: Callable[[Place], R],
         *,
         is_a_short_read: bool = False,
         size: int = 0,
@@ -26,7 +26,7 @@ class Round(Generic[R]):
         self.answers: dict[int, R] = {}
         self.failures: dict[int, NodeFailure] = {}
         self._pending: dict[Future[R], int] = {}
-        self._nodes, self._request = nodes, request
+        self.nodes, self._request = nodes, request
         self._is_a_short_read, self._size = is_a_short_read, size
 
     @property
@@ -34,14 +34,14 @@ class Round(Generic[R]):
         return set(self._pending.values())
 
     def add(self, indexes: Iterable[int]) -> None:
-        nodes, hurried = self._nodes, []
+        nodes, hurried = self.nodes, []
         for index in indexes:
             if self._is_a_short_read and nodes[index].answers_at_once:
                 hurried.append(index)
             else:
                 self._send(index)
         if hurried:
-            self.answers |= nodes.hurry.ask(lambda index: self._request(nodes[index]), hurried)
+            self.answers |= nodes.ask_in_a_hurry(self._request, hurried)
             for index in hurried:
                 if index not in self.answers:
                     self._send(index)
@@ -66,5 +66,5 @@ class Round(Generic[R]):
             self._pending.popitem()[0].cancel()
 
     def _send(self, index: int) -> None:
-        node = self._nodes[index]
+        node = self.nodes[index]
         self._pending[node.pool_for(self._size).submit(self._request, node)] = index

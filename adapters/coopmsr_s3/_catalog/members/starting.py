@@ -1,37 +1,125 @@
-"""init."""
+"""init, and what makes a new node fit to join."""
+
+from collections.abc import Collection
 
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
-from coopmsr_s3._catalog.members.labelling import label_nodes
+from coopmsr_s3._catalog.members.labelling import (
+    label_nodes,
+    new_store_id,
+    spread_layout,
+    write_labels,
+)
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roll_call import accept, call_roll
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
-from coopmsr_s3._errors import NoSuchBucket
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._errors import ConfigError, NoSuchBucket, UnavailableError
+from coopmsr_s3._format.documents import Label
+from coopmsr_s3._format.layouts import Layout
+from coopmsr_s3._format.names import LABEL, TREES
+from coopmsr_s3._layout.steps import first_layout
+from coopmsr_s3._layout.wishes import wished_members
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
 
-def start_store(roster: Roster) -> list[int]:
+def start_store(roster: StoreRoster) -> list[int]:
     """Return the nodes that were created. None is, unless all the others are fit to use."""
-    everyone = len(roster.nodes)
-    missing = sorted(i for i, is_missing in roster.on_each(_is_missing).items() if is_missing)
-    accept(roster, roster.on_each(read_label, set(roster.up) - set(missing)))
-    roster.require(everyone, "init")
-    for index in missing:  # One at a time: nodes may share a bucket.
-        roster.on_each(Node.create_bucket, [index])
-    call_roll(roster)
-    roster.require(everyone, "init")
+    missing = vet_nodes(roster, [*roster.members, *roster.waiting], "init")
+    create_nodes(roster, missing)
+    if roster.waiting and not roster.labels.store_id:
+        _start_pool(roster)
+    call_roll(roster, mending=bool(roster.layout.epoch))
+    roster.require(len(roster.members), "init")
     members, joining = set(roster.labels.found), set(roster.labels.blank)
     label_nodes(roster)
+    if roster.layout.epoch:
+        spread_layout(roster, roster.up)
     for index, fault in inspect_nodes(roster).items():
         roster.mark_down(index, fault)
-    roster.require(everyone, "init")
+    roster.require(len(roster.members), "init")
     if members and joining:
         text = f"{name_nodes(joining)} joined the store that is on {name_nodes(members)}"
         roster.log.add(Problem("warning", f"{text}. Run `coopmsr repair` to fill what was empty"))
+    if roster.waiting:
+        text = f"the store does not use {name_nodes(roster.waiting)} yet. Run `coopmsr rebalance`"
+        roster.log.add(Problem("warning", text))
     return missing
 
 
-def _is_missing(node: Node) -> bool:
+def vet_nodes(roster: StoreRoster, numbers: Collection[int], action: str) -> list[int]:
+    """Raises unless each is empty or is who the config says. Return those that do not exist."""
+    missing = sorted(
+        i for i, is_missing in roster.on_each(_is_missing, numbers).items() if is_missing
+    )
+    present = set(numbers).difference(missing, roster.down)
+    roster.accept(roster.labels.found | roster.on_each(read_label, present))
+    require_answers(roster, numbers, action)
+    return missing
+
+
+def create_nodes(roster: StoreRoster, missing: Collection[int]) -> None:
+    for number in missing:  # One at a time: nodes may share a bucket.
+        roster.on_each(lambda place: place.node.create_bucket(), [number])
+
+
+def require_empty(roster: StoreRoster, numbers: Collection[int]) -> None:
+    """What a node holds when it joins is taken for strays, and deleted."""
+
+    def holds_names(place: Place) -> bool:
+        return any(next(place.node.list_all(tree), None) for tree in TREES) and not read_label(
+            place
+        )
+
+    if used := [
+        number for number, is_used in roster.on_each(holds_names, numbers).items() if is_used
+    ]:
+        raise ConfigError(
+            f"{name_nodes(used)} must start empty, and found some store's shards or manifests there"
+        )
+
+
+def enlist(roster: StoreRoster, numbers: Collection[int], layout: Layout, action: str) -> None:
+    """Label nodes that are about to join a pool."""
+
+    def write(place: Place) -> Label:
+        place.write(LABEL, (label := layout.label_of(place.number)).dump())
+        return label
+
+    write_labels(roster, write, numbers)
+    require_answers(roster, numbers, action)
+
+
+def require_answers(roster: StoreRoster, numbers: Collection[int], action: str) -> None:
+    if failed := roster.down.keys() & numbers:
+        raise UnavailableError(
+            f"{action} needs {len(numbers)} of the {len(numbers)} nodes, and has "
+            f"{len(numbers) - len(failed)}. {roster.explain_down()}"
+            if set(numbers) >= set(roster.members)
+            else f"{action} cannot take in {name_nodes(failed)}. {roster.explain_down()}"
+        )
+
+
+def _start_pool(roster: StoreRoster) -> None:
+    """Nothing is stored yet, so it needs no agreement. Anybody else plans the same layout."""
+    config, numbers = roster.config, [*roster.members, *roster.waiting]
+    members = wished_members(config, roster.layout)
+    require_empty(roster, numbers)
+    label = Label(store=new_store_id(roster, numbers), node=0, k=config.code.k, m=config.code.m)
+    require_answers(roster, numbers, "init")
+    layout = first_layout(label, members)
+    roster.on_each(lambda p: p.write(str(layout.stamp_of(p.number)), layout.dump()), numbers)
+    try:
+        require_answers(roster, numbers, "init")
+        enlist(roster, numbers, layout, "init")
+    except ConfigError:
+        roster.try_each(lambda p: p.delete(str(layout.stamp_of(p.number))), numbers)
+        raise
+    roster.all_nodes.lease.adopt(layout)
+    roster.catch_up()
+
+
+def _is_missing(node: Place) -> bool:
     try:
         read_label(node)
     except NoSuchBucket:

@@ -12,7 +12,6 @@ from coopmsr_s3._catalog.agreement import Patience
 from coopmsr_s3._catalog.contents import count_copies
 from coopmsr_s3._catalog.current import current_copies, read_commit
 from coopmsr_s3._catalog.listings import TRACES, KeyListing, ListedName, look_up, start_look_up
-from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.succession.condition import Condition
 from coopmsr_s3._catalog.voiding import give_up, longest_lease
@@ -20,6 +19,7 @@ from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.ids import NO_VERSION, Version
 from coopmsr_s3._format.manifests import Manifest
 from coopmsr_s3._format.names import SHARDS, Kind
+from coopmsr_s3._places.clocks import agreed_time
 
 ACTION = "a conditional write"
 _FLOOR_STEP = commits.MARK_SECONDS // 3

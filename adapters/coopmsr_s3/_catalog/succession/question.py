@@ -7,19 +7,18 @@ offer bears that of its write.
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import wait
-from functools import partial
+from operator import methodcaller
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, look_up_since
-from coopmsr_s3._catalog.members.clocks import Stopwatch
 from coopmsr_s3._catalog.members.roster import PATIENCE, Roster
 from coopmsr_s3._catalog.succession.base import ACTION, is_sound, newest
 from coopmsr_s3._catalog.voiding import give_up
 from coopmsr_s3._format.ids import Ballot, Version
 from coopmsr_s3._format.manifests import Offer
 from coopmsr_s3._format.names import Kind, Name
-from coopmsr_s3._node.node import Node
+from coopmsr_s3._places.clocks import Stopwatch
 
 
 class Overtaken(Exception):
@@ -61,7 +60,9 @@ class WhatFollows:
 
     def offer(self, ballot: Ballot, value: Offer) -> None:
         if value.version == self._write.version:
-            self._write.look_back_if_long(value.manifest)  # A rival that adopts it will not.
+            self._write.count_what_has_moved(value.manifest)  # A rival that adopts it will not.
+            commits.require_quorum(self._roster, ACTION)
+            self._write.look_back_if_long(value.manifest)
             self._write.is_on_offer = True
         offer = value.model_copy(update={"ballot": ballot})
         self._record(offer.name, offer.dump())
@@ -88,8 +89,8 @@ class WhatFollows:
         that is not serving may be closed next, and so waits.
         """
         roster = self._roster
-        started = [roster.start_each(partial(Node.delete, name=name)) for name in self._written]
-        if not roster.nodes.is_serving:
+        started = [roster.start_each(methodcaller("delete", name)) for name in self._written]
+        if not roster.all_nodes.is_serving:
             wait([deletion for each in started for deletion in each.values()], PATIENCE)
 
     def _record(self, name: Name, content: bytes) -> None:

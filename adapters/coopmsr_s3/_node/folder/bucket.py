@@ -14,7 +14,7 @@ from typing import TypeVar
 import xxhash
 
 from coopmsr_s3._errors import Absent, ConfigError, Damaged, NodeFailure, NodeFull, NodeRefused
-from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._format.names import BALLOTS, LABEL
 from coopmsr_s3._node import hurry
 from coopmsr_s3._node.bucket import (
     FULL_PAGE,
@@ -177,8 +177,7 @@ class FolderBucket:
             raise faults.explain(error) from None
 
     def _write_small(self, record: Record, content: bytes) -> None:
-        is_data = content and record.path != LABEL  # gc needs every node's label.
-        self._require_room(record.size + (KEPT_BACK if is_data else KEPT_FROM_ALL))
+        self._require_room(record.size + _kept_back_from(record))
         self._commit(Change(record.path, record, content))
         if record.path == LABEL:
             self._layout.copy_label(content)
@@ -186,11 +185,11 @@ class FolderBucket:
     def _write_file(
         self, record: Record, content: memoryview, advance: Callable[[int], None]
     ) -> None:
-        self._require_room(record.size + KEPT_BACK, for_a_file=True)
+        self._require_room(record.size + _kept_back_from(record), for_a_file=True)
         self._index.prepare()
         with self._bodies.written(record, content, advance) as require_body:
             try:
-                self._require_room(KEPT_BACK)  # Other writers counted on the same room.
+                self._require_room(_kept_back_from(record))  # Others counted on the same room.
             except NodeFull:
                 self._bodies.discard(record.file)
                 raise
@@ -257,6 +256,12 @@ class FolderBucket:
                 is_unreadable=size is None,
             )
         return None
+
+
+def _kept_back_from(record: Record) -> int:
+    """gc needs every node's label, and a full store needs a new layout in order to grow."""
+    is_data = record.size and not record.path.startswith((LABEL, BALLOTS))
+    return KEPT_BACK if is_data else KEPT_FROM_ALL
 
 
 def _new_record(path: str, content: bytes | memoryview) -> Record:

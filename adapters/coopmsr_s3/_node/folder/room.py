@@ -5,7 +5,7 @@ import os
 from coopmsr_s3._node.folder import faults
 
 KEPT_BACK = 32 << 20
-"""From data. Tombstones, marks and labels may use it."""
+"""From data. Tombstones, marks, labels and layouts may use it."""
 KEPT_FROM_ALL = 4 << 20
 _INODES_KEPT_BACK = 16
 

@@ -8,6 +8,7 @@ from io import BytesIO
 from urllib.parse import quote, urlsplit
 
 from coopmsr_s3._config import BucketTable
+from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._node.bucket import AttemptFailed, Body, Span, Trouble, Watch
 from coopmsr_s3._node.buffers import read_up_to
 from coopmsr_s3._node.http.connections import Connections
@@ -24,12 +25,18 @@ _HOST_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
 class Client:
     def __init__(self, table: BucketTable, timeout: float, profiles: AwsProfiles) -> None:
         self.clock_offset: float | None = None
-        self.counts_hidden_names = False
+        self._is_seaweed = False
+        self._has_versions: bool | None = None
         self._table = table
         self._timeout = timeout
         self._profiles = profiles
         self._region = table.region
         self._connections: Connections | None = None
+
+    @property
+    def counts_hidden_names(self) -> bool:
+        """A pool's client lists a node's label, and may read nothing there that would tell."""
+        return self._is_seaweed and self._has_versions is not False
 
     @property
     def region(self) -> str:
@@ -53,6 +60,8 @@ class Client:
             region = self.region
             with self._exchange(method, path, region, watch, query, body, headers) as response:
                 self._note_clock(response)
+                if query and query.get("prefix", "").endswith(LABEL):
+                    self._is_seaweed |= answers.is_from_seaweed(response)
                 if body and (response.status >= 300 or response.is_early):
                     content = _objection_to_upload(response)
                 else:
@@ -73,8 +82,8 @@ class Client:
             with self._exchange("GET", path, region, watch, span=span) as response:
                 if not span:
                     self._note_clock(response)
-                if "x-amz-version-id" in response.headers and answers.is_from_seaweed(response):
-                    self.counts_hidden_names = True
+                self._is_seaweed |= answers.is_from_seaweed(response)
+                self._has_versions = self._has_versions or "x-amz-version-id" in response.headers
                 if response.status < 300:
                     yield _body(response)
                     return

@@ -6,7 +6,8 @@ from contextlib import suppress
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import Node, RangeIgnored
+from coopmsr_s3._node.node import RangeIgnored
+from coopmsr_s3._places.places import Place
 
 
 class Scout:
@@ -20,7 +21,7 @@ class Scout:
         self._asked: set[int] = set()
         self._meter = Meter()
 
-    def ask(self, nodes: Iterable[Node], stripe: Stripe) -> None:
+    def ask(self, nodes: Iterable[Place], stripe: Stripe) -> None:
         for node in nodes:
             if node.index not in self._asked:
                 self._asked.add(node.index)
@@ -29,7 +30,7 @@ class Scout:
     def close(self) -> None:
         self._meter.cancelled = True
 
-    def _look(self, node: Node, stripe: Stripe) -> None:
+    def _look(self, node: Place, stripe: Stripe) -> None:
         byte = memoryview(bytearray(1))
         try:
             with suppress(Cancelled):

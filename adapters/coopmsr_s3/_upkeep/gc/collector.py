@@ -7,12 +7,20 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 from coopmsr_s3._catalog.commits import mark
-from coopmsr_s3._catalog.listings import MARKS, ListedName, WholeListing, scan
+from coopmsr_s3._catalog.listings import (
+    MARKS,
+    BeingMoved,
+    ListedName,
+    WholeListing,
+    require_at_rest,
+)
 from coopmsr_s3._catalog.members.full_nodes import noted_full
 from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.scanning import Scanned, scan
 from coopmsr_s3._catalog.uploads import by_upload, is_open, spent
 from coopmsr_s3._catalog.voiding import give_up, sweep
 from coopmsr_s3._errors import UnavailableError
@@ -23,6 +31,7 @@ from coopmsr_s3._reports import GcReport, Problem, Progress
 from coopmsr_s3._upkeep.gc.deleting import Deleter
 from coopmsr_s3._upkeep.gc.facts import guess_facts, list_whole, read_facts
 from coopmsr_s3._upkeep.gc.plan import Plan, Policy, plan_key, uploads_to_end
+from coopmsr_s3._upkeep.gc.strays import free_strays, strays_of
 
 _KEYS_AT_ONCE = 8
 
@@ -36,96 +45,135 @@ class Outcome:
 
 def require_whole_store(roster: Roster, action: str) -> None:
     call_roll(roster)
-    roster.require(len(roster.nodes), action)
+    require_at_rest(roster)
+    _require_whole_nodes(roster, action)
+
+
+def _require_whole_nodes(roster: Roster, action: str) -> None:
+    roster.require(len(roster.members), action)
     if roster.labels.store_id and roster.labels.blank:
         raise UnavailableError(
             f"{action} needs every node whole, and found no label on "
-            f"{name_nodes(roster.labels.blank)}. Run `coopmsr repair` first"
+            f"{roster.name(roster.labels.blank)}. Run `coopmsr repair` first"
         )
 
 
 class GarbageCollector:
     def __init__(self, roster: Roster, policy: Policy, *, dry_run: bool = False) -> None:
-        self.deleter = Deleter(roster, dry_run=dry_run)
+        self.deleter = Deleter(roster.log, dry_run=dry_run)
         self._roster = roster
         self._policy = policy
         self._dry_run = dry_run
-        self._full_nodes = cache(lambda: set(noted_full(roster)))
+        self._full_nodes = cache(lambda: roster.nodes.numbers(noted_full(roster)))
         self._upgrading = threading.Lock()
+        self._unfit: set[int] = set()
+        """The nodes of a pool that some key's collection has missed."""
         self._is_upgraded: bool | None = None
 
     def run(self, progress: Progress) -> GcReport:
+        """In a pool it first does all that it can without the nodes that are not whole."""
         roster, report = self._roster, GcReport(problems=self._roster.log.kept)
-        require_whole_store(roster, "gc")
+        assert isinstance(roster, StoreRoster)
+        call_roll(roster)
+        if not roster.layout.epoch:
+            _require_whole_nodes(roster, "gc")
         is_there = not roster.labels.are_all_blank
-        report.deleted, report.bytes_deleted = self.deleter.free_leftovers()
-        listings = (WholeListing.of_all(roster, listing) for listing in scan(roster, "", TREES))
-        for outcome in map_ahead(self._collect_if_need_be, listings, _KEYS_AT_ONCE):
+        report.deleted, report.bytes_deleted = self.deleter.free_leftovers(roster)
+        keys = scan(roster, "", TREES, with_strays=True)
+        for outcome in map_ahead(self._visit, keys, _KEYS_AT_ONCE):
             is_there = True
             report.deleted += len(outcome.deleted)
             report.bytes_deleted += _size_of(outcome.deleted)
             report.kept += len(outcome.kept)
             report.bytes_kept += _size_of(outcome.kept)
             progress(1)
-        roster.require(len(roster.nodes), "gc")
+        if roster.layout.epoch and (unfit := roster.dropped | roster.labels.blank | self._unfit):
+            raise UnavailableError(
+                f"gc freed {report.bytes_deleted:,} bytes, and left alone the keys that are on "
+                f"{roster.name(unfit)}. {roster.explain_down() or 'Run `coopmsr repair` first'}"
+            )
+        roster.require(len(roster.members), "gc")
         self.deleter.require_success("gc")
         if not is_there:
             roster.log.add(Problem("unavailable", NO_STORE))
         return report
 
-    def collect(self, key: str, *, with_uploads: bool = True) -> Outcome:
-        roster, policy, outcome = self._roster, self._policy, Outcome()
+    def collect(self, roster: Roster, *, with_uploads: bool = True) -> Outcome:
+        key, policy, outcome = roster.key, self._policy, Outcome()
+
+        def full_places() -> set[int]:
+            return {place.index for place in roster.nodes if place.number in self._full_nodes()}
+
         listing = list_whole(roster, key, with_uploads=with_uploads)
         unclosed = {upload for upload, entries in by_upload(listing).items() if is_open(entries)}
         ending = uploads_to_end(listing, policy, spent(roster, listing) if unclosed else ())
         if ending:
-            outcome.deleted += self.deleter.delete([e for begun in ending.values() for e in begun])
+            outcome.deleted += self.deleter.delete(
+                roster, [e for es in ending.values() for e in es]
+            )
             listing = listing.after(outcome.deleted) if self._dry_run else list_whole(roster, key)
-        facts = read_facts(roster, listing, unclosed & ending.keys(), self._full_nodes)
+        facts = read_facts(roster, listing, unclosed & ending.keys(), full_places)
         tried: set[ListedName | Name] = set()
         while True:
             plan = plan_key(listing, facts, policy)
             if plan.forgets and not self._upgrade():
                 plan = plan_key(listing, facts, replace(policy, keep_deletions=math.inf))
-            deleted, marks = self._carry_out(key, plan, tried)
+            deleted, marks = self._carry_out(roster, plan, tried)
             if not (deleted or marks):
                 outcome.kept = plan.keep + [e for e in plan.delete if e.name.kind not in MARKS]
                 return outcome
             outcome.deleted += deleted
             listing = listing.after(deleted, marks)
 
-    def _collect_if_need_be(self, seen: WholeListing) -> Outcome:
+    def _visit(self, found: Scanned) -> Outcome:
+        roster, outcome = found.roster, Outcome()
+        try:
+            if found.listing.entries and not (found.layout.epoch and roster.labels.blank):
+                outcome = self._collect_if_need_be(
+                    roster, WholeListing.of_all(roster, found.listing)
+                )
+        except BeingMoved:
+            text = "gc left alone the keys that are being moved. Run it after `coopmsr rebalance`"
+            roster.log.add(Problem("warning", text))
+        except UnavailableError:
+            if not (found.layout.epoch and roster.dropped):
+                raise
+            self._unfit.update(roster.nodes.numbers(roster.dropped))
+        freed = free_strays(self.deleter, found)
+        return Outcome(outcome.deleted + freed, [*outcome.kept, *{*strays_of(found)} - {*freed}])
+
+    def _collect_if_need_be(self, roster: Roster, seen: WholeListing) -> Outcome:
         """A scan lists its trees in no set order, so it only tells where to look."""
-        if (guess := guess_facts(self._roster, seen)) and not uploads_to_end(seen, self._policy):
+        if (guess := guess_facts(roster, seen)) and not uploads_to_end(seen, self._policy):
             plan = plan_key(seen, guess, self._policy)
             if not plan:
                 return Outcome(kept=plan.keep)
-        return self.collect(seen.key, with_uploads=bool(by_upload(seen)))
+        return self.collect(roster, with_uploads=bool(by_upload(seen)))
 
     def _upgrade(self) -> bool:
         """Earlier releases count on tombstones and marks to stay, so they are shut out first. A
         node that is too full for its label must still count as answering, hence another roster.
         """
         with self._upgrading:
-            labels = self._roster.labels.found.values()
-            if self._dry_run or all(label.format == FORMAT for label in labels):
+            labels, is_a_pool = self._roster.labels.found.values(), self._roster.layout.epoch
+            if self._dry_run or is_a_pool or all(label.format == FORMAT for label in labels):
                 return True
             if self._is_upgraded is None:
-                labeller = Roster(self._roster.nodes, self._roster.log)
+                labeller = StoreRoster(self._roster.all_nodes, self._roster.log)
                 call_roll(labeller)
                 label_nodes(labeller, upgrade=True)
                 self._is_upgraded = len(labeller.up) >= labeller.config.write_quorum
             return self._is_upgraded
 
     def _carry_out(
-        self, key: str, plan: Plan, tried: set[ListedName | Name]
+        self, roster: Roster, plan: Plan, tried: set[ListedName | Name]
     ) -> tuple[list[ListedName], list[Name]]:
         """Return what was deleted, and the marks that a quorum now has. Nothing is tried twice."""
-        roster, marks, seen = self._roster, [], time.monotonic()
+        key, marks, seen = roster.key, [], time.monotonic()
         doomed = [entry for entry in plan.delete if entry not in tried]
         due = [name for name in dict.fromkeys(plan.marks) if name not in tried]
         tried.update(doomed, due)
-        deleted = self.deleter.delete(doomed)
+        deleted = self.deleter.delete(roster, doomed)
         for name in due:
             cancel = sweep if name.kind is Kind.SWEPT else partial(give_up, seen=seen)
             if self._dry_run or (

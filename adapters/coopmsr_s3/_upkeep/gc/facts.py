@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from coopmsr_s3._catalog.current import find_current, read_commit
 from coopmsr_s3._catalog.listings import BOTH_TREES, ListedName, WholeListing, look_up
-from coopmsr_s3._catalog.members.clocks import agreed_time
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.uploads import by_upload, is_open, may_have_parts, read_parts
 from coopmsr_s3._errors import DataLostError, UnavailableError
 from coopmsr_s3._format.ids import PartId, UploadId
 from coopmsr_s3._format.names import PARTS, SHARDS, TREES, UPLOADS, Kind, has_room_for_summary
+from coopmsr_s3._places.clocks import agreed_time
 from coopmsr_s3._upkeep.gc.plan import Facts
 from coopmsr_s3._upkeep.survey import survey
 

@@ -45,7 +45,7 @@ def purge_key(roster: Roster, key: str) -> None:
     if not (is_removed := _try_to_remove(roster, listing)):
         _make_room(roster, collector.deleter, listing)
         is_removed = _try_to_remove(roster, listing)
-    kept = collector.collect(key).kept if is_removed else []
+    kept = collector.collect(roster).kept if is_removed else []
     collector.deleter.require_success(_ACTION)
     _warn_of_what_stays(roster, key, kept)
     if not is_removed:
@@ -58,7 +58,7 @@ def purge_key(roster: Roster, key: str) -> None:
 
 def _try_to_remove(roster: Roster, listing: WholeListing) -> bool:
     """False if nodes are full. They must still count as answering, so this has its own roster."""
-    writer = Roster(roster.nodes, ProblemLog())
+    writer = Roster(roster.all_nodes, ProblemLog(), roster.key)
     with suppress(UnavailableError), commits.writing(writer, _ACTION):
         write_tombstone(writer, listing)
         roster.log.extend(writer.log.kept)
@@ -84,7 +84,7 @@ def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> None:
     current, parts = current_copies(roster, listing), read_parts(roster, listing)
     named = (part for v, held in parts.items() if not listing.is_void(v) for part in held or ())
     ending = uploads_to_end(listing, _AT_ONCE, {part.upload for part in named})
-    ended = deleter.unlist([entry for begun in ending.values() for entry in begun])
+    ended = deleter.unlist(roster, [entry for begun in ending.values() for entry in begun])
     listing = _without_closed_records(listing.after(ended))
     if any(may_be_repeated(listing, version, held) for version, held in parts.items()):
         deleter.require_success(_ACTION)
@@ -92,23 +92,25 @@ def _make_room(roster: Roster, deleter: Deleter, listing: WholeListing) -> None:
             f"the nodes are full, and a version of {listing.key!r} may belong to an upload that "
             "has not ended. `coopmsr gc --keep-uploads 0` ends every upload"
         )
-    _delete_ballots(deleter, listing)
-    left = _delete_commits(deleter, listing, current[0].name.id if current else "")
-    deleter.delete(_shards(left))
+    _delete_ballots(roster, deleter, listing)
+    left = _delete_commits(roster, deleter, listing, current[0].name.id if current else "")
+    deleter.delete(roster, _shards(left))
 
 
-def _delete_ballots(deleter: Deleter, listing: WholeListing) -> None:
+def _delete_ballots(roster: Roster, deleter: Deleter, listing: WholeListing) -> None:
     """The next conditional write could adopt an offer that is left. Promises go first, since while
     there is one it counts on offers to show it a rival's commit.
     """
     for kind in (Kind.PROMISE, Kind.OFFER):
         records = [entry for entry in listing.entries if entry.name.kind is kind]
-        if len(deleter.unlist(records)) < len(records):
+        if len(deleter.unlist(roster, records)) < len(records):
             deleter.require_success(_ACTION)
             raise UnavailableError(f"the nodes are full, and some keep a write of {listing.key!r}")
 
 
-def _delete_commits(deleter: Deleter, listing: WholeListing, current: str) -> WholeListing:
+def _delete_commits(
+    roster: Roster, deleter: Deleter, listing: WholeListing, current: str
+) -> WholeListing:
     """One version at a time, oldest first and the current one last, so that none is uncovered. A
     node that keeps one must keep the later ones. If it lacks one, every node must.
 
@@ -121,7 +123,7 @@ def _delete_commits(deleter: Deleter, listing: WholeListing, current: str) -> Wh
             continue
         if not keepers <= {entry.node for entry in copies}:
             break
-        gone = deleter.unlist([entry for entry in copies if entry.node not in keepers])
+        gone = deleter.unlist(roster, [entry for entry in copies if entry.node not in keepers])
         keepers = {entry.node for entry in copies if entry not in gone}
         deleted += gone
     return listing.after(deleted)

@@ -55,7 +55,7 @@ def test_a_folder_that_was_emptied_is_seen_to_be(site, data):
 def test_a_disk_that_hangs_under_an_open_index_holds_up_one_get(site, data, how):
     with site.hanging(0, how):
         assert site.get("key") == data
-        assert site.store._nodes.late() >= {0}
+        assert site.places.late() >= {0}
         threads = threading.active_count()
         assert all(site.get("key") == data for _ in range(30))
         assert threading.active_count() < threads + 30
@@ -65,7 +65,7 @@ def test_readers_go_on_when_their_shared_thread_stalls():
     def read(node):
         return node != 1 or released.wait(120)
 
-    released, shared = threading.Event(), hurry.Hurry(3)
+    released, shared = threading.Event(), hurry.Hurry()
     assert shared.ask(read, [0, 1, 2]) == {0: True}
     assert [shared.suits(node) for node in range(3)] == [True, False, True]
     assert shared.ask(read, [0, 2]) == {0: True, 2: True}

@@ -126,5 +126,5 @@ def test_an_upload_ends_when_it_is_closed_or_idle(held, ends):
 
 
 def test_no_plan_is_made_of_a_listing_that_a_node_missed():
-    with pytest.raises(UnavailableError, match="node 6 did not"):
+    with pytest.raises(UnavailableError, match="unless every node answers"):
         whole(OLD, silent="6")

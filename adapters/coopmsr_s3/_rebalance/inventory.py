@@ -1,0 +1,92 @@
+"""A pass before a change: frees strays, measures each place, and finds what a drop would lose."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.members.witnesses import has_witnesses
+from coopmsr_s3._catalog.scanning import Scanned, scan
+from coopmsr_s3._errors import UnavailableError
+from coopmsr_s3._format.layouts import Layout, nodes_in
+from coopmsr_s3._format.names import TREES
+from coopmsr_s3._layout.steps import Findings
+from coopmsr_s3._node.threads import map_ahead
+from coopmsr_s3._rebalance.voting import Outdated
+from coopmsr_s3._reports import Health
+from coopmsr_s3._upkeep.gc.deleting import Deleter
+from coopmsr_s3._upkeep.gc.strays import free_strays, strays_of
+from coopmsr_s3._upkeep.survey import survey
+
+_KEYS_AT_ONCE = 16
+
+
+class Inventory:
+    """`layout` is the roster's, in partitions. The nodes to `drop` must be down in the roster."""
+
+    def __init__(
+        self, roster: StoreRoster, layout: Layout, drop: Collection[int] = (), *, dry_run: bool
+    ) -> None:
+        self.findings = Findings()
+        self.sizes: Counter[int] = Counter()
+        """The bytes of each partition's largest place."""
+        self.bytes_freed = 0
+        self._roster, self._layout, self._drop = roster, layout, set(drop).intersection(layout.present)
+        self._deleter = Deleter(roster.log, dry_run=dry_run)
+
+    def take(self) -> None:
+        for _ in self.visit_keys():
+            pass
+
+    def visit_keys(self) -> Iterator[Scanned]:
+        """Raises Outdated if the layout changes."""
+        roster, layout = self._roster, self._layout
+        self.require_witnesses()
+        scanned = scan(roster, "", TREES, with_strays=True)
+        for found, freed, kept in map_ahead(self._clear, scanned, _KEYS_AT_ONCE):
+            if roster.layout.epoch != layout.epoch:
+                raise Outdated
+            partition, sizes = layout.partition_of(found.listing.key), Counter[int]()
+            for entry in found.listing.entries:
+                sizes[entry.node] += entry.listed.size
+            self.sizes[partition] += max(sizes.values(), default=0)
+            self.bytes_freed += freed
+            self.findings.strays.update((partition, node) for node in kept)
+            if found.listing.entries:
+                yield found
+        if roster.layout.epoch != layout.epoch:
+            raise Outdated
+        self.require_witnesses()
+        self.findings.silent |= roster.dropped | roster.labels.blank
+
+    def require_witnesses(self) -> None:
+        roster = self._roster
+        for part in roster.partitions(touching=self._drop) if self._drop else ():
+            heard = [i for i, s in enumerate(part.nodes.row) if roster.dropped.isdisjoint(s.nodes)]
+            if self._drop & nodes_in(part.nodes.row) and not has_witnesses(part, (), heard):
+                raise self._refusal(f"some keys have fewer than {roster.k} sound nodes")
+
+    def _clear(self, found: Scanned) -> tuple[Scanned, int, set[int]]:
+        """Return the bytes that were freed, and the nodes that still have strays."""
+        freed = free_strays(self._deleter, found)
+        if self._drop & nodes_in(found.layout.row_of(found.listing.key)):
+            self._require_readable(found)
+        kept = {entry.node for entry in set(strays_of(found)).difference(freed)}
+        return found, sum(entry.listed.size for entry in freed), kept
+
+    def _require_readable(self, found: Scanned) -> None:
+        """An object that is lost already is no reason to keep a node."""
+        roster, key = found.roster, found.listing.key
+        if survey(roster, found.listing).health is not Health.UNAVAILABLE:
+            return
+        if survey(roster, look_up(roster, key, TREES)).health is Health.UNAVAILABLE:
+            raise self._refusal(f"{key!r} cannot be read", "Or rm that key, if it may be lost")
+
+    def _refusal(self, cause: str, way_out: str = "") -> UnavailableError:
+        silent = self._roster.dropped - self._drop
+        others = f" while there is no answer from {name_nodes(silent)}" if silent else ""
+        return UnavailableError(
+            f"dropping {name_nodes(self._drop)} could lose data: without that, {cause}{others}. "
+            f"Bring a node back and run `coopmsr repair`, or use --drain. {way_out}".strip(". ")
+        )

@@ -1,0 +1,194 @@
+"""Takes a pool from one layout to the next, until it is at rest:
+
+    announce the layout -> wait out the clients' lease -> fill its places -> agree on the next
+
+It keeps no journal. The layout says what is left, so any other rebalance can take over, or join in.
+"""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from coopmsr_s3._catalog.members.conditions import inspect_nodes
+from coopmsr_s3._catalog.members.labelling import label_nodes, label_replacements
+from coopmsr_s3._catalog.members.labels import NO_STORE
+from coopmsr_s3._catalog.members.roll_call import call_roll
+from coopmsr_s3._catalog.members.starting import create_nodes, enlist, require_empty, vet_nodes
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._errors import NodeRefused, UnavailableError
+from coopmsr_s3._format.documents import Label
+from coopmsr_s3._format.layouts import Layout, Member, is_changing
+from coopmsr_s3._layout.steps import Findings, as_a_pool, is_the_same_but_for_its_epoch, next_layout
+from coopmsr_s3._layout.wishes import wished_members
+from coopmsr_s3._node.meter import Throttle
+from coopmsr_s3._rebalance.announcing import announce, require_an_audience
+from coopmsr_s3._rebalance.filling import FillingJob
+from coopmsr_s3._rebalance.inventory import Inventory
+from coopmsr_s3._rebalance.reporting import describe_change, forecast
+from coopmsr_s3._rebalance.voting import Outdated, Vote
+from coopmsr_s3._reports import Progress, RebalanceReport
+from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here
+
+_ACTION = "rebalance"
+_MOST_STALLS = 2
+_CARRIERS_SHARE = 1 / 8  # Of a rate limit, while workers do the current versions.
+
+
+class Rebalancer:
+    def __init__(
+        self,
+        new_roster: Callable[[], StoreRoster],
+        drain: Collection[int],
+        drop: Collection[int],
+        options: JobOptions,
+        progress: Progress,
+    ) -> None:
+        self._new_roster, self._options, self._progress = new_roster, options, progress
+        self._drain, self._drop = set(drain), set(drop)
+        self._has_a_wish = True
+        """Once the layout has had its members, it only follows that. Two configs cannot fight."""
+        self._report = RebalanceReport()
+
+    def dry_run(self) -> RebalanceReport:
+        roster = self._muster()
+        layout, goal = _in_partitions(roster), None
+        if members := self._wish(roster):
+            require_empty(roster, set(roster.waiting) - set(self._vet_newcomers(roster)))
+        inventory = Inventory(roster, layout, self._drop, dry_run=True)
+        if members or not layout.is_at_rest:
+            inventory.take()
+            goal = next_layout(layout, Findings(), members)
+            Vote(roster).look()
+            require_an_audience(roster, goal, roster.down)
+        forecast(self._report, layout, goal or layout, inventory.sizes)
+        return describe_change(self._report, roster, layout, goal or layout, is_a_plan=True)
+
+    def run(self, runner: Runner) -> RebalanceReport:
+        first, stalls = None, 0
+        while stalls < _MOST_STALLS:
+            roster = self._muster()
+            first = first or _in_partitions(roster)
+            with suppress(Outdated):
+                if self._is_done(roster):
+                    break
+                stalls = 0 if self._step(roster, runner) else stalls + 1
+        assert first
+        self._report.degraded |= bool(roster.down)
+        return describe_change(self._report, roster, first, _in_partitions(roster), is_a_plan=False)
+
+    def _muster(self) -> StoreRoster:
+        roster = self._new_roster()
+        roster.leave_out(self._drop, NodeRefused("is to be dropped"))
+        call_roll(roster, mending=True)
+        if not roster.labels.store_id:
+            roster.require(roster.k, _ACTION)
+            raise UnavailableError(NO_STORE)
+        return roster
+
+    def _wish(self, roster: StoreRoster) -> list[Member] | None:
+        members = wished_members(roster.config, roster.layout, self._drain, self._drop)
+        self._has_a_wish &= roster.config.is_a_pool and members != roster.layout.members
+        return members if self._has_a_wish else None
+
+    def _is_done(self, roster: StoreRoster) -> bool:
+        """An offer that a rebalance left when it died may have been chosen, and so must be. Its
+        drops are examined again first.
+        """
+        members, layout = self._wish(roster), roster.layout
+        if not roster.config.is_a_pool:
+            return True
+        Inventory(roster, layout, self._drop, dry_run=True).require_witnesses()
+        label_replacements(roster)
+        if layout.epoch:
+            announce(roster, self._drop)
+        vote, own = Vote(roster), _in_partitions(roster)
+        vote.look()
+        if (offer := vote.last_offer(own)) and offer is not own:
+            leavers = set(layout.present).difference(offer.present)
+            if drops := {i for i in leavers if layout.members[i].role == "serving"} - self._drop:
+                self._drop |= drops
+                raise Outdated
+        return not members and layout.is_at_rest and offer is own
+
+    def _step(self, roster: StoreRoster, runner: Runner) -> bool:
+        """Return whether there is a new layout."""
+        layout, members = _in_partitions(roster), self._wish(roster)
+        if members:
+            findings = self._prepare(roster, layout)
+        elif {seat.node for seat in layout.vacancies}.intersection(layout.present):
+            findings = Findings(silent=set(layout.present))  # Heirs must not wait for a scan.
+        else:
+            findings = self._fill(roster, runner)
+        own = next_layout(layout, findings, members)
+        vote = Vote(roster)
+        vote.look()
+        if is_the_same_but_for_its_epoch(own, layout) and vote.last_offer(own) is own:
+            return False
+        require_an_audience(roster, own, roster.down)
+        chosen = vote.decide(own)
+        self._has_a_wish &= chosen.members != own.members
+        roster.all_nodes.lease.adopt(chosen)
+        return True
+
+    def _prepare(self, roster: StoreRoster, layout: Layout) -> Findings:
+        """Refuses before it has changed anything."""
+        missing, drop = self._vet_newcomers(roster), self._drop.intersection(layout.present)
+        require_empty(roster, set(roster.waiting).difference(missing))
+        inventory = Inventory(roster, layout, drop, dry_run=False)
+        if layout.epoch or drop:
+            inventory.take()
+        self._report.bytes_freed += inventory.bytes_freed
+        label_nodes(
+            roster, set(roster.labels.found), upgrade=True
+        )  # It shuts earlier releases out.
+        create_nodes(roster, missing)
+        enlist(roster, roster.waiting, layout, _ACTION)
+        inspect_nodes(roster, [*roster.up, *roster.waiting])
+        inventory.findings.silent |= roster.dropped
+        return inventory.findings
+
+    def _vet_newcomers(self, roster: StoreRoster) -> list[int]:
+        labels = roster.labels
+        missing = vet_nodes(roster, roster.waiting, _ACTION)
+        roster.labels = labels
+        return missing
+
+    def _fill(self, roster: StoreRoster, runner: Runner) -> Findings:
+        """The partitions that have lost the most places go first, in a pass of their own."""
+        layout, by_loss = roster.layout, dict[int, set[int]]()
+        for partition, row in enumerate(layout.rows):
+            if is_changing(row):
+                by_loss.setdefault(sum(seat.is_lost for seat in row), set()).add(partition)
+        inventory, finished = Inventory(roster, layout, dry_run=False), set[int]()
+        if not by_loss:
+            inventory.take()
+            self._report.bytes_freed += inventory.bytes_freed
+        options, throttle, runner = self._share_the_rate(runner)
+        for _, partitions in sorted(by_loss.items(), reverse=True):
+            own = self._muster()
+            if own.layout.epoch != layout.epoch:
+                raise Outdated
+            job = FillingJob(own, partitions, options, self._progress, self._report, throttle)
+            finished |= job.fill(runner)
+            inventory = job.inventory
+        return replace(inventory.findings, finished=finished)
+
+    def _share_the_rate(self, runner: Runner) -> tuple[JobOptions, Throttle | None, Runner]:
+        options = self._options
+        if not (rate := options.limit_rate):
+            return options, None, runner
+        if options.on_workers:
+            options = replace(options, limit_rate=rate * (1 - _CARRIERS_SHARE))
+            return options, Throttle(rate * _CARRIERS_SHARE), runner
+        return options, (throttle := Throttle(rate)), partial(run_here, throttle=throttle)
+
+
+def _in_partitions(roster: StoreRoster) -> Layout:
+    layout, labels = roster.layout, roster.labels
+    if layout.epoch:
+        return layout
+    identity = {"store": labels.store_id, "upgraded": labels.allow_flat_names}
+    return as_a_pool(
+        layout, Label.model_validate({"node": 0, "k": layout.k, "m": layout.m, **identity})
+    )

@@ -1,0 +1,1 @@
+"""The same model, on a store whose nodes come and go."""

@@ -1,0 +1,104 @@
+"""Draws histories in which nodes join, are drained and are dropped, between and within steps."""
+
+from tests.coopmsr_s3.model.drawing import DIE, PAUSE, RESUME, scene
+from tests.coopmsr_s3.model.pool.history import replay
+from tests.coopmsr_s3.model.rivalry import RivalDice
+from tests.coopmsr_s3.model.stage import A
+
+_STAGES = ("layout", "ballot", "list layouts", "shard", "commit", "mark", "read", "delete", "list")
+_MOST_ADDED = 8
+
+
+class PoolDice(RivalDice):
+    replay = staticmethod(replay)
+
+    def history(self):
+        self.added = extra = self.one(0, 0, 1, 2)
+        setting, (first, *steps) = super().history()
+        return setting, [("start", extra, *first[1:]), *steps]
+
+    def event(self):
+        return self.one(super().event(), super().event(), ("rebalance", self.one((), (self.node(),))))
+
+    def node(self):
+        return self.one(0, 1, 2, -1, -2)
+
+    def growth(self, count):
+        count = min(count, _MOST_ADDED - self.added)
+        self.added += count
+        return [("add", count, self.one((0, 1), (0, 1), (0, 1), (0,)))] if count else []
+
+    def change(self, cues):
+        """The steps of any kind of rebalance."""
+        nodes = self.one((self.node(),), (self.node(),), (0, 1))
+        added = self.growth(self.one(0, len(nodes), len(nodes), len(nodes)))
+        return self.one(
+            [*added, ("rebalance", (), cues)],
+            [*added, ("rebalance", nodes, cues)],
+            [*added, ("lose", *nodes), ("rebalance", (), cues)],
+        )
+
+    def halfway(self):
+        """In any of its epochs."""
+        stage = self.one("layout", "layout", "shard", "shard", *_STAGES)
+        rounds = {"layout": 3, "ballot": 4, "list layouts": 20, "list": 8}.get(stage, 0)
+        return stage, self.random.randrange(rounds * (self.n + 1) or 3)
+
+    def in_a_rebalance(self):
+        trouble = self.one(DIE, DIE, PAUSE, PAUSE, self.event(), self.flake(), self.damage())
+        return self.one([], [(*self.halfway(), trouble)], [(*self.halfway(), trouble)])
+
+    def use_the_store(self):
+        return self.one(
+            self.write(self.key(), []),
+            self.write(A, self.in_a_write()),
+            [("get", A)],
+            [self.collection()],
+            [("repair", False, self.in_upkeep())],
+        )
+
+    @scene(10)
+    def rebalance(self):
+        return [self.one(("down",), ("down",), self.outage()), *self.change(self.in_a_rebalance())]
+
+    @scene(10)
+    def work_during_a_rebalance(self):
+        """Each client hears of it in its own time."""
+        steps = [("down",), ("use", 1), ("get", A), ("use", 0)]
+        steps += self.change([(*self.halfway(), self.one(PAUSE, PAUSE, DIE))])
+        for _ in range(self.one(1, 2, 3)):
+            steps += self.one([], [("come_back",)], [("wait", 6)], [self.outage()], [self.damage()])
+            steps += [("use", self.one(0, 1)), *self.use_the_store()]
+        return [*steps, *self.one([], [RESUME], [("down",), RESUME], [("down",), ("rebalance",)])]
+
+    @scene(10)
+    def outlast_a_layout(self):
+        """A command stalls while its nodes change, and perhaps change back."""
+        stall = [(*self.moment("shard", "shard", "commit", "mark", "list commits", "read", "delete"), PAUSE)]
+        held = self.one(
+            self.write(A, stall),
+            self.write(A, stall),
+            [("get", A, stall)],
+            [("gc", 0, stall)],
+            [self.damage(), ("repair", False, stall)],
+        )
+        steps = [("down",), *held]
+        for _ in range(self.one(1, 1, 2)):
+            steps += self.change(self.one([], [], self.in_a_rebalance()))
+        return [*steps, *self.one([], self.use_the_store()), self.one(("come_back",), self.outage()), RESUME]
+
+    @scene(6)
+    def wake_a_stale_client(self):
+        count = self.one(1, 2, self.m, self.n)
+        steps = [("down",), ("use", 1), ("get", A), ("use", 0), *self.growth(count)]
+        leaving = tuple(range(count))
+        steps += self.one([("rebalance", leaving)], [("lose", *leaving), ("rebalance",)])
+        steps += [self.outage(), *self.write(A, []), ("come_back",), self.outage(), ("use", 1)]
+        return [*steps, *self.use_the_store(), *self.one([], [("reload", 1)])]
+
+    @scene(6)
+    def rebalance_twice_at_once(self):
+        stall = self.one(self.halfway(), ("ballot", self.random.randrange(2 * self.n + 2)))
+        steps = [("down",), *self.change([(*stall, PAUSE)]), self.one(("down",), self.outage())]
+        steps += self.one(self.change(self.in_a_rebalance()), [("rebalance", (), [], self.one(0, 1))])
+        return [*steps, *self.one([], self.use_the_store()), self.outage(), RESUME]
