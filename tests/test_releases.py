@@ -2,8 +2,11 @@
 
 import os
 import pickle
+import re
+import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from io import BytesIO
@@ -12,8 +15,11 @@ from pathlib import Path
 import pytest
 
 from tests.conformance.cases import Case, sample
+from tests.coopmsr_gateway.gateway import ACCESS, SECRET, Gateway
+from tests.coopmsr_gateway.test_clients import runner
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.conftest import new_site, server, surroundings  # noqa: F401
+from tests.coopmsr_s3.folders.test_folders import tree
 from tests.coopmsr_s3.site import content
 from tests.forking import Forker
 
@@ -173,6 +179,67 @@ def test_its_running_gc_spares_an_upload_that_we_complete(
         gate.open()
     assert collection.result().returncode == 0
     assert site.get("open") == DATA * 2
+
+
+@pytest.mark.pools(4)
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_its_store_grows_into_a_pool_while_restic_backs_up(
+    new_site,  # noqa: F811
+    old_python,
+    old_command,
+    tmp_path,
+):
+    site, folder = new_site(), tmp_path / "in"
+    old = {f"old/{number}": content(20_000 * number, number) for number in range(8)}
+    for key, data in old.items():
+        assert old_command(site, f"put - {key}", data).returncode == 0
+    assert old_python(OLD_UPLOADS, stdin=DATA).returncode == 0
+    config, snapshots, is_done = tmp_path / "store.toml", [], threading.Event()
+    rebalance = [sys.executable, "-m", "coopmsr_cli", "--config", config, "rebalance"]
+    with closing(Gateway(config, tmp_path / "log")) as gateway, ThreadPoolExecutor() as pool:
+        keys = {"AWS_ACCESS_KEY_ID": ACCESS, "AWS_SECRET_ACCESS_KEY": SECRET}
+        place = {"RESTIC_REPOSITORY": f"s3:{gateway.endpoint}/backups", "RESTIC_PASSWORD": "word"}
+        restic = runner("restic", tmp_path, "--no-cache", **keys, **place)
+        restic("init")
+        folder.mkdir()
+
+        def keep_backing_up():
+            while not is_done.wait(1):
+                snapshots.append(content(150_000, len(snapshots)))
+                (folder / str(len(snapshots))).write_bytes(snapshots[-1])
+                restic("backup", folder)
+
+        backups = pool.submit(keep_backing_up)
+        try:
+            site.n += 3
+            site.save_config(config)
+            gateway.process.terminate(signal.SIGHUP)
+            gateway.wait_for_log("Read the config again")
+            with subprocess.Popen(rebalance) as killed:
+                site.proxy.wait_for(
+                    lambda: any(r.node == 9 and r.is_shard for r in site.proxy.writes)
+                )
+                killed.kill()
+            subprocess.run([*rebalance, "--drain", "0"], check=True)
+            assert site.names(0, "shards/") == []
+            site.proxy.fail(faults.reset, nodes=[0, 1, 8])
+            assert subprocess.run([*rebalance, "--drop", "1", "--drop", "8"]).returncode == 0
+        finally:
+            is_done.set()
+        backups.result()
+        store = site.open()
+        assert store.check(deep=True).health == "healthy"
+        site.empty(2, 5, 9)  # What follows depends on what was moved and rebuilt.
+        assert {key: site.get(key, store) for key in old} == old
+        assert site.get("joined", store) == DATA * 2
+        assert "no errors were found" in restic("check", "--read-data", "--no-lock")
+        restic("restore", f"latest:{folder}", "--no-lock", "--target", tmp_path / "out")
+        assert tree(tmp_path / "out") == tree(folder)
+        assert not re.search(r" [A-Z]\w+ 5\d\d ", gateway.log)
+    assert len(snapshots) > 5
+    assert old_command(site, "gc").returncode == 2
+    site.n -= 3
+    assert b"Upgrade coopmsr" in old_command(site, "gc").stderr
 
 
 OLD_SERVER = """

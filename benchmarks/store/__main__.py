@@ -2,7 +2,7 @@
 
 python -m benchmarks.store [repair] [requests] [dispatch] [memory] [listing] [ranges] [folders]
                            [gateway] [slow] [index] [minio] [heal] [counts] [late] [puts] [lookups]
-                           [conditions]
+                           [conditions] [pool] [changes]
 """
 
 import argparse
@@ -16,12 +16,15 @@ from benchmarks.store import (
     folder_node,
     gateway,
     overhead,
+    pool,
     puts,
     repair_time,
     sick_node,
     size,
     slow_clients,
 )
+
+CODES = ["rs", "mesh", "compact"]
 
 
 def main() -> None:
@@ -45,10 +48,13 @@ def main() -> None:
         "heal": beside_minio.rebuilding,
         "puts": lambda: puts.costs(options.rate),
         "conditions": conditions.compare,
+        "pool": lambda: pool.rebuilding(options.node_rate, 1200 * options.scale, 8 << 20, CODES),
+        "changes": pool.changes,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--rate", type=float, default=62.5e6, help="of the link, bytes a second")
+    parser.add_argument("--node-rate", type=float, default=2e6, help="of each node of a pool")
     parser.add_argument("--only", default=repair_time.QUICK, help="a pattern of repair's rows")
     parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
     parser.add_argument("--sizes", default="", help="a pattern of the sizes to time beside MinIO")

@@ -29,7 +29,7 @@ def test_the_store_example_shows_the_defaults():
     assert load_config(EXAMPLES / "store.toml").model_dump() == parse_config(bare).model_dump()
     other_rule = text.replace("# min_symbol =", "min_symbol =").replace("request_cost =", "# ")
     assert parse_config(tomllib.loads(other_rule)).code.min_symbol
-    for key in ("prefix", "region", "profile"):
+    for key in ("prefix", "region", "profile", "capacity", "zone"):
         uncommented = tomllib.loads(text.replace(f"# {key} =", f"{key} ="))
         assert getattr(parse_config(uncommented).node[0], key)
 

@@ -7,6 +7,7 @@ from functools import cache
 from coopmsr_s3._catalog.contents import manifest_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import ListedName
+from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._catalog.scanning import Scanned
 from coopmsr_s3._errors import Absent, Damaged, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import MAX_DOCUMENT_SIZE, checksum, is_intact
@@ -16,6 +17,7 @@ from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter, Throttle
 from coopmsr_s3._node.threads import MemoryBudget
 from coopmsr_s3._places.places import MovingPlace
+from coopmsr_s3._rebalance.voting import Outdated
 from coopmsr_s3._reports import Problem
 from coopmsr_s3._stripes.shards import BAD_CHECKSUM
 
@@ -48,6 +50,7 @@ class Carrier:
         A name that has no good copy is left out, since repair restores only current versions.
         """
         checksums, shards, size = cache(lambda id: dict(_checksums(found, id, place.index))), 0, 0
+        row = found.layout.row_of(found.listing.key)
         for name, _, listed in left_behind(found, place):
             if name in done:
                 continue
@@ -59,6 +62,8 @@ class Carrier:
                             raise Damaged(BAD_CHECKSUM)
                     else:
                         content = memoryview(self._read_record(found, place, name))
+                    if not is_still_held(found.roster.all_nodes, name.key, row):
+                        raise Outdated
                     place.node.write(name, content)
                     del content
             except Absent:

@@ -60,7 +60,9 @@ class FillingJob(Job):
             report.bytes_freed += self.inventory.bytes_freed
             for count in ("shards_rebuilt", "bytes_read", "requests", "bytes_written"):
                 setattr(report, count, getattr(report, count) + getattr(tally.report, count))
-        call_roll(self._roster)  # A node that was emptied meanwhile has listed nothing, and no error.
+        call_roll(
+            self._roster
+        )  # A node that was emptied meanwhile has listed nothing, and no error.
         if self._roster.layout.epoch != self._layout.epoch:
             raise Outdated
         finished = {p for p in self._partitions if p not in self._unfinished and self._saw_all(p)}

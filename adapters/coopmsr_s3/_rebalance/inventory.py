@@ -32,7 +32,11 @@ class Inventory:
         self.sizes: Counter[int] = Counter()
         """The bytes of each partition's largest place."""
         self.bytes_freed = 0
-        self._roster, self._layout, self._drop = roster, layout, set(drop).intersection(layout.present)
+        self._roster, self._layout, self._drop = (
+            roster,
+            layout,
+            set(drop).intersection(layout.present),
+        )
         self._deleter = Deleter(roster.log, dry_run=dry_run)
 
     def take(self) -> None:

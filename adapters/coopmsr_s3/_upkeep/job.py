@@ -134,7 +134,9 @@ class Job:
         faults = inspect_nodes(roster)
         self._mender.note(faults | roster.down, options.scope)
         report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
-        saw_all = self._takes_every_key and not report.unavailable and len(roster.dropped) < roster.k
+        saw_all = (
+            self._takes_every_key and not report.unavailable and len(roster.dropped) < roster.k
+        )
         if options.writes and saw_all:
             unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)
             end_refill(roster, self._scope - unfinished)

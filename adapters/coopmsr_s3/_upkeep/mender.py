@@ -6,8 +6,10 @@ from functools import partial
 
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import Damaged, IndexDamaged, NodeFailure, NodeRefused
 from coopmsr_s3._format.documents import Label
+from coopmsr_s3._node.bucket import Condition
 from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
@@ -28,8 +30,11 @@ class Mender:
         damaged = {index for index, why in faults.items() if isinstance(why, IndexDamaged)}
         self.due |= damaged.intersection(among) - self._tried
 
-    def mend(self, roster: Roster, among: Collection[int]) -> None:
-        conditions = roster.on_each(lambda place: place.node.inspect(), {*among} & {*roster.up})
+    def mend(self, roster: StoreRoster, among: Collection[int]) -> None:
+        conditions = roster.on_each(_inspect, {*among} & {*roster.up})
+        for index, look in roster.start_each(_inspect, {*among} & {*roster.waiting}).items():
+            if not look.exception():  # One that has yet to join need not exist.
+                conditions[index] = look.result()
         self.note({i: found.fault for i, found in conditions.items() if found.fault}, among)
         due, self.due = self.due, set()
         self._tried |= due
@@ -47,6 +52,10 @@ class Mender:
                     roster.log.add(Problem("warning", text, nodes=(index,)))
 
 
+def _inspect(place: Place) -> Condition:
+    return place.node.inspect()
+
+
 def _can_be_labelled_again(roster: Roster, due: set[int]) -> bool:
     """Not while k nodes are silent. Raises if a label shows a node to be another store's."""
     reads = roster.start_each(read_label).items()
@@ -54,7 +63,7 @@ def _can_be_labelled_again(roster: Roster, due: set[int]) -> bool:
         i: read.result() for i, read in reads if not isinstance(read.exception(), NodeFailure)
     }
     roster.accept(labels)
-    return len(roster.members) - len(due.union(labels)) < roster.k
+    return len(set(roster.members).difference(due, labels)) < roster.k
 
 
 def _vet(roster: Roster, node: Place, content: bytes) -> None:

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
-from coopmsr_s3._catalog.members.following import current_row
+from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.buffers import allocate
@@ -136,9 +136,7 @@ class StripeRepairer:
         state.to_copy = None
 
     def _is_still_there(self, state: StripeState) -> bool:
-        """In a later layout, a node may hold another place's shard under the same name."""
-        row = current_row(self._nodes, state.stripe.name.key)
-        if [seat.node for seat in row] != [seat.node for seat in state.row]:
+        if not is_still_held(self._nodes, state.stripe.name.key, state.row):
             state.scope = frozenset()
         return bool(state.scope)
 

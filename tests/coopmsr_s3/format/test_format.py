@@ -27,14 +27,14 @@ FIELDS = {
 }
 
 
-def golden(number):
+def golden(number, nodes=range(4)):
     return {
         node: {
             str(path.relative_to(GOLDEN / f"format-{number}/node-{node}")): path.read_bytes()
             for path in (GOLDEN / f"format-{number}/node-{node}").rglob("*")
             if path.is_file()
         }
-        for node in range(4)
+        for node in nodes
     }
 
 
@@ -103,6 +103,19 @@ def test_only_a_put_upgrades_a_store_and_repair_then_finishes_that(new_site):
     assert site.get("new") == site.get("café/menu") == DATA
     old = site.manifest("café/menu")
     assert site.read(3, old) == golden(1)[3][old]
+
+
+@pytest.mark.pools
+def test_the_golden_pool_opens_and_its_rebalance_ends(new_site):
+    """Node 0 was dropped, node 1 is being drained, two have joined, and a ballot has begun."""
+    site = new_site(k=2, m=2, nodes=7, placing=lambda n: {"capacity": "4TB", "zone": "ab"[n % 2]})
+    site.restore(golden("3-pool", range(1, 7)))
+    assert [site.get(key) for key in site.listing()] == [DATA[:100]] * 6
+    report = site.store.status()
+    assert (report.epoch, report.places_to_rebuild, report.unrecoverable) == (3, 682, 0)
+    assert [node.role for node in report.nodes[:3]] == ["left", "draining", "serving"]
+    assert site.store.rebalance().finished
+    assert site.store.check(deep=True).healthy == 6
 
 
 def test_the_golden_upgraded_store_opens(new_site):

@@ -1,6 +1,6 @@
 import random
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import pytest
 
@@ -17,7 +17,10 @@ DRAINING, LEFT = Member(role="draining"), Member(role="left")
 
 def members(count, zones=0, weights=(None,)):
     choose = random.Random(count).choice
-    return [Member(zone=f"z{i % zones}" if zones else None, capacity=choose(weights)) for i in range(count)]
+    return [
+        Member(zone=f"z{i % zones}" if zones else None, capacity=choose(weights))
+        for i in range(count)
+    ]
 
 
 def steps_to(layout, wish):
@@ -95,7 +98,7 @@ def test_any_changes_end_fair_by_small_steps(seed):
         wish[dice.choice(layout.present)] = dice.choice([DRAINING, LEFT])
         steps = steps_to(layout, wish)
         assert_fair(steps[-1])
-        for before, after in zip(steps, steps[1:], strict=False):
+        for before, after in pairwise(steps):
             for was, row in zip(before.rows, after.rows, strict=True):
                 assert sum(seat.state == "moving" for seat in row) <= 1
                 for old, new in zip(was, row, strict=True):

@@ -6,6 +6,7 @@ import pytest
 
 from tests.coopmsr_s3.conftest import quick_folder
 from tests.coopmsr_s3.model.drawing import Dice
+from tests.coopmsr_s3.model.pool.drawing import PoolDice
 from tests.coopmsr_s3.model.rivalry import RivalDice
 from tests.coopmsr_s3.model.search import explore
 from tests.coopmsr_s3.model.stage import STRIPE
@@ -20,6 +21,10 @@ def test_histories_with_conditional_writes():
     explore(300, 0, dice=RivalDice)
 
 
+def test_histories_of_a_pool():
+    explore(250, 0, dice=PoolDice)
+
+
 def test_histories_with_stripes_that_overlap():
     """Only the second and third are sent at once."""
     explore(100, 21, large=2 * STRIPE)
@@ -28,7 +33,7 @@ def test_histories_with_stripes_that_overlap():
 @pytest.mark.certify
 @pytest.mark.parametrize("seed", range(1, 21))
 def test_a_hundred_thousand_histories(seed):
-    explore(5000, seed, dice=RivalDice if seed % 2 else Dice)
+    explore(5000, seed, dice=(PoolDice, RivalDice, PoolDice, Dice)[seed % 4])
 
 
 def test_histories_in_folders():

@@ -49,6 +49,9 @@ class Process:
     stage: str = ""
     is_upkeep: bool = False
     frees_strays: bool = False
+    has_met_a_failure: bool = False
+    stalled: tuple = ("", 0)
+    """The stage of the last request that took seconds, and when it arrived."""
     keeps_replaced: float = 0
     source: object = None
     has_a_spare: bool = True

@@ -155,7 +155,10 @@ def test_a_config_that_lacks_nodes_says_so(new_pool):
         (lambda config: config["code"].update(k=2), "k and m are fixed"),
         (lambda config: config["node"].pop(), "has had 8 nodes"),
         (lambda config: config["node"].reverse(), "is this store's node"),
-        (lambda config: config["node"][1].update(path="/no/such/disk"), "cannot use the new node 1"),
+        (
+            lambda config: config["node"][1].update(path="/no/such/disk"),
+            "cannot use the new node 1",
+        ),
         (lambda config: config["node"][1].update(capacity="big"), "is not a size"),
     ],
 )

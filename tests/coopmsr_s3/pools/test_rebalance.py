@@ -138,7 +138,7 @@ def test_a_drop_that_would_lose_one_object_is_refused(new_pool):
     first, second, third = (seat.node for seat in layout_of(site).row_of("key-1")[:3])
     for node in (first, second):
         site.delete(node, site.shard("key-1", node=node))
-    with pytest.raises(UnavailableError, match="could lose data: .* 'key-1' cannot be read"):
+    with pytest.raises(UnavailableError, match=r"could lose data: .* 'key-1' cannot be read"):
         site.store.rebalance(drop=[third])
     site.store.repair()
     assert site.store.rebalance(drop=[third]).finished
@@ -157,7 +157,7 @@ def test_a_new_node_must_be_empty_and_its_own(new_pool):
     site, other = new_pool(), new_pool(5)
     config = site.config()
     config["node"].append(other.config()["node"][0])
-    with pytest.raises(ConfigError, match="node 8 .* belongs to another store"):
+    with pytest.raises(ConfigError, match=r"node 8 .* belongs to another store"):
         site.open(config).rebalance()
     other.delete(0, "coopmsr-node")
     before = other.snapshot()

@@ -102,8 +102,10 @@ def search_for_layout(nodes: Nodes, *, everywhere: bool = False) -> bool:
     return nodes.lease.layout.epoch > known.epoch
 
 
-def current_row(nodes: Nodes, key: str) -> Row:
-    """For work that has no roster, as a Dask worker's."""
+def is_still_held(nodes: Nodes, key: str, row: Row) -> bool:
+    """Whether the key's places have these nodes. In another layout, one of them may hold another
+    place's shard under the same name. This is for work that has no roster, as a Dask worker's.
+    """
     if nodes.config.is_a_pool and not nodes.lease.was_ever_held:
         search_for_layout(nodes)
     while not nodes.lease.holds(layout := nodes.lease.layout):
@@ -112,7 +114,7 @@ def current_row(nodes: Nodes, key: str) -> Row:
         Inquiry(nodes, labels, range(len(places)), Stopwatch(places)).renew_lease()
         if nodes.lease.layout is layout:
             break
-    return layout.row_of(key)
+    return [seat.node for seat in layout.row_of(key)] == [seat.node for seat in row]
 
 
 def _read_layout(node: Node, stamp: Stamp) -> Layout:

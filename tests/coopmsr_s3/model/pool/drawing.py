@@ -18,7 +18,9 @@ class PoolDice(RivalDice):
         return setting, [("start", extra, *first[1:]), *steps]
 
     def event(self):
-        return self.one(super().event(), super().event(), ("rebalance", self.one((), (self.node(),))))
+        return self.one(
+            super().event(), super().event(), ("rebalance", self.one((), (self.node(),)))
+        )
 
     def node(self):
         return self.one(0, 1, 2, -1, -2)
@@ -74,7 +76,12 @@ class PoolDice(RivalDice):
     @scene(10)
     def outlast_a_layout(self):
         """A command stalls while its nodes change, and perhaps change back."""
-        stall = [(*self.moment("shard", "shard", "commit", "mark", "list commits", "read", "delete"), PAUSE)]
+        stall = [
+            (
+                *self.moment("shard", "shard", "commit", "mark", "list commits", "read", "delete"),
+                PAUSE,
+            )
+        ]
         held = self.one(
             self.write(A, stall),
             self.write(A, stall),
@@ -85,7 +92,67 @@ class PoolDice(RivalDice):
         steps = [("down",), *held]
         for _ in range(self.one(1, 1, 2)):
             steps += self.change(self.one([], [], self.in_a_rebalance()))
-        return [*steps, *self.one([], self.use_the_store()), self.one(("come_back",), self.outage()), RESUME]
+        return [
+            *steps,
+            *self.one([], self.use_the_store()),
+            self.one(("come_back",), self.outage()),
+            RESUME,
+        ]
+
+    @scene(10)
+    def see_two_layouts(self):
+        """One client hears of a change, and the other has its lease. A write misses a node, and a
+        read has that, the node that is leaving, and as few more as it can.
+        """
+        missed, epochs = self.one(1, 2, 3), self.one(1, 1, 2, 3)
+        write = [("down", missed), *self.one([("put", A, 1)], self.write(A, [])), ("down",)]
+        before, after = self.one((write, []), ([], write), ([], write))
+        steps = [("down",), *before, *self.growth(1), ("use", 1), ("get", A), ("use", 0)]
+        count = self.n + self.added
+        stall = [
+            self.one(("layout", epochs * count - self.one(1, 2), PAUSE), (*self.halfway(), DIE))
+        ]
+        steps += self.one([("rebalance", (0,), stall)], [("lose", 0), ("rebalance", (), stall)])
+        silent = self.random.sample(
+            sorted(set(range(1, self.n)) - {missed}), self.one(self.m, 2) if self.n > 4 else 2
+        )
+        return [*steps, ("come_back",), *after, ("down", *silent), ("use", 1), ("use", 0), RESUME]
+
+    @scene(4)
+    def write_beside_a_move(self):
+        """With a lease on the layout before it."""
+        steps = [("down",), *self.growth(1), ("use", 1), ("get", A), ("use", 0)]
+        stall = self.one("shard", "commit", "ballot"), self.one(0, 1, 2 * (self.n + self.added - 1))
+        steps.append(("rebalance", self.one((), (0,)), [(*stall, PAUSE)]))
+        return [*steps, ("use", 1), *self.write(A, []), RESUME]
+
+    @scene(4)
+    def miss_an_announcement(self):
+        """A stale client then has only the nodes that missed it."""
+        deaf = range(1, self.one(self.k, self.m + 1) + 1)
+        steps = [("down",), *self.growth(self.one(1, self.n)), ("use", 1), ("get", A), ("use", 0)]
+        cues = [("layout", 0, ("down", *deaf))]
+        return [*steps, ("rebalance", (0,), cues), ("down",), ("use", 1), *self.write(A, [])]
+
+    @scene(6)
+    def join_again(self):
+        """A node gives up a place, keeps its strays for now, and gets the same or another."""
+        count = self.n + self.added + 1
+        cut_short = self.one(
+            [], [("layout", 2 * count - 1, DIE)], [("delete", 4 * count, self.flake())]
+        )
+        stall = [(*self.moment("list", "list commits", "read", "shard", "delete"), PAUSE)]
+        repair = [
+            ("empty", self.node()),
+            ("repair", False, [("read", self.random.randrange(6), PAUSE)]),
+        ]
+        before, between = self.one((repair, []), ([], [("gc", 600, stall)]), ([], []))
+        steps = [("down",), *before, *self.growth(1), ("rebalance", (), cut_short), *between]
+        return [
+            *steps,
+            ("rebalance", (self.node(),), self.one([], [("list", 0, self.flake())])),
+            RESUME,
+        ]
 
     @scene(6)
     def wake_a_stale_client(self):
@@ -100,5 +167,7 @@ class PoolDice(RivalDice):
     def rebalance_twice_at_once(self):
         stall = self.one(self.halfway(), ("ballot", self.random.randrange(2 * self.n + 2)))
         steps = [("down",), *self.change([(*stall, PAUSE)]), self.one(("down",), self.outage())]
-        steps += self.one(self.change(self.in_a_rebalance()), [("rebalance", (), [], self.one(0, 1))])
+        steps += self.one(
+            self.change(self.in_a_rebalance()), [("rebalance", (), [], self.one(0, 1))]
+        )
         return [*steps, *self.one([], self.use_the_store()), self.outage(), RESUME]

@@ -31,6 +31,7 @@ class PoolHistory(history.History):
     def __init__(self, k, m, node_skew=0, forgets=False, serving=False, buckets=None):
         super().__init__(k, m, node_skew, forgets, serving)
         self._skew, self._serving = node_skew, serving
+        self._undisturbed, self._config_lagged = set(), False
         self.nodes = []
         self.truth = PoolTruth(k, m, self.world, self.nodes, self.registers)
         self.world.is_being_cancelled = self.truth.is_being_cancelled
@@ -52,6 +53,7 @@ class PoolHistory(history.History):
 
     def add(self, count=1, reloading=(0, 1)):
         self._add_nodes(count)
+        self._config_lagged |= len(reloading) < len(self._clients)
         for client in reloading:
             self.reload(client)
 
@@ -98,6 +100,23 @@ class PoolHistory(history.History):
 
         self._start(command, cues, is_upkeep=True)
 
+    def check(self):
+        """Until something is damaged, a write is on as many places as when it was acknowledged."""
+        super().check()
+        for key, register in () if self.was_damaged or self.was_purged else self.registers.items():
+            write, *others = register.live
+            for commit in write.commits if write.value is not None and not others else ():
+                needed = self.config.n if write in self._undisturbed else self.config.write_quorum
+                for path in commit.paths:
+                    copies = sum(place.has(path) for place in self.truth.places(key))
+                    assert copies >= needed, f"{key} has too few copies"
+
+    def _acknowledge(self, key, write):
+        has_its_own_shards = write.traces and not any(c.indexes for c in write.commits)
+        if has_its_own_shards and not (self.world.process.has_met_a_failure or self._config_lagged):
+            self._undisturbed.add(write)
+        super()._acknowledge(key, write)
+
     def _mend_nodes(self):
         """A node whose drop was refused is brought back, as the refusal advises."""
         for node in self.nodes:
@@ -108,10 +127,11 @@ class PoolHistory(history.History):
             report = self.store.repair(deep=True)
             with suppress(UnavailableError):
                 if self.store.rebalance().finished:
-                    return
+                    break
             for key in sorted({p.key for p in report.problems if p.key} & self.registers.keys()):
                 self.put(key, 1) if self.truth.may_fail(key) and not attempt else None
         assert self.store.rebalance().finished, "a rebalance does not finish"
+        self.wait(7200)  # What has moved is young again.
 
     def _expected_on_each(self, paths):
         layout = self.truth.layouts[-1]

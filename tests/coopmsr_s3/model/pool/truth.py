@@ -4,7 +4,7 @@ from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.layouts import Layout, Stamp, nodes_in
 from coopmsr_s3._format.names import BALLOTS, LABEL, parse_name
 from tests.coopmsr_s3.model.truth import Truth
-from tests.coopmsr_s3.model.world import FailingBucket
+from tests.coopmsr_s3.model.world import Died, FailingBucket
 
 
 class PoolBucket(FailingBucket):
@@ -33,9 +33,26 @@ class PoolBucket(FailingBucket):
         return self._arrive("inspect") if self.is_gone else super().inspect()
 
     def _arrive(self, stage):
+        process, sent = self.world.process, self.world.now
         if self.is_gone:
-            self.world.process.failing.add(self)
-        return super()._arrive(stage)
+            process.failing.add(self)
+        had_met_a_failure, process.has_met_a_failure = process.has_met_a_failure, True
+        loses_answer = super()._arrive(stage)
+        process.has_met_a_failure = had_met_a_failure or loses_answer or self.is_full
+        if self.world.now > sent + 1:
+            process.stalled = stage, self.world.now
+        return loses_answer
+
+    def _die_if_it_stalled_in(self, stage):
+        """The manual lets upkeep cost a shard if it is suspended just as it sends the request."""
+        process = self.world.process
+        if process.is_upkeep and process.stalled > (stage, self.world.now - 1):
+            process.is_dead |= process.stalled[0] == stage
+        if process.is_dead:
+            raise Died
+
+    def _serves(self, path):
+        return any(self in place.nodes for place in self.truth.places(parse_name(path).key))
 
     def _vet(self, path, content):
         """A node may hold another place's shard in another epoch. And nothing can verify that of a
@@ -43,7 +60,9 @@ class PoolBucket(FailingBucket):
         """
         self.ever_written[path] = content
         if ".stripe-" not in path:
-            assert self.truth.documents.setdefault(path, content) == content, "wrong bytes are written"
+            assert self.truth.documents.setdefault(path, content) == content, (
+                "wrong bytes are written"
+            )
         elif (checksums := self.truth.checksums.get(path)) and checksum(content) not in checksums:
             commits = (commit for commit in self.world.commits.values() if path in commit.shards)
             was_safe = any(
@@ -51,10 +70,17 @@ class PoolBucket(FailingBucket):
             )
             assert not was_safe, "wrong bytes are written"
             return "flipped"
+        elif checksums and self.world.process.is_upkeep:
+            places = zip(self.truth.places(parse_name(path).key), checksums, strict=True)
+            if any(self in place.nodes and right != checksum(content) for place, right in places):
+                self._die_if_it_stalled_in("shard")
+                raise AssertionError("a node may not be given another place's shard")
 
     def _vet_deletion(self, path):
-        if (name := parse_name(path)) and not self.world.process.frees_strays:
-            self.world.check_deletion(str(name))
+        if not self.world.process.frees_strays:
+            self.world.check_deletion(path)
+        elif self._serves(path):
+            self._die_if_it_stalled_in("delete")
 
 
 class Place:
@@ -153,7 +179,9 @@ class PoolTruth(Truth):
     def can_spare(self, node, doomed, *, is_rot):
         if any(path.startswith((f"{LABEL}.", BALLOTS)) for path in doomed):
             stamps = ((n, str(self.layouts[-1].stamp_of(n.number))) for n in self._nodes)
-            has_others = any(n.has(path) and n is not node and not n.is_condemned for n, path in stamps)
+            has_others = any(
+                n.has(path) and n is not node and not n.is_condemned for n, path in stamps
+            )
             if len(self.hurt | {node}) > self._m or (self.layouts[-1].epoch and not has_others):
                 return False
         return super().can_spare(node, doomed, is_rot=is_rot)

@@ -1,0 +1,56 @@
+"""What keeps a pool safe while its layout changes, and how to take each out."""
+
+from coopmsr_s3._catalog.members import witnesses
+from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._format.layouts import Seat
+from coopmsr_s3._layout import steps
+from coopmsr_s3._objects.sending import StripeSender
+from coopmsr_s3._places.lease import Lease
+from coopmsr_s3._places.places import MovingPlace, Place
+from coopmsr_s3._rebalance import announcing, carrying, filling
+from coopmsr_s3._rebalance.voting import Vote
+from coopmsr_s3._upkeep.repairer import StripeRepairer
+from tests.coopmsr_s3.model.fixes import always
+
+
+def holds_for_ever(lease, layout):
+    return lease.was_ever_held and lease.layout.epoch == layout.epoch
+
+
+def take_a_step_once(roster, start):
+    finish = start()
+    return lambda: (finish(), roster.catch_up())[0]
+
+
+def send_a_stripe_once(sender, name, finish=StripeSender.finish):
+    sender._shards[name] = sender._shards[name][0], []
+    finish(sender, name)
+
+
+def open_to_heirs_at_once(row, *rest, start_changes=steps._start_changes):
+    before = list(row)
+    start_changes(row, *rest)
+    for place, seat in enumerate(row):
+        if seat.state == "vacant" and seat != before[place]:
+            row[place] = Seat(seat.node, "rebuilding")
+
+
+WITHOUT = {
+    "a lease on a layout ends": (Lease, "holds", holds_for_ever),
+    "a rebalance waits it out": (announcing, "CLOCK_MARGIN", 0),
+    "a step is taken again in a new layout": (Roster, "in_time", take_a_step_once),
+    "and so is a stripe": (StripeSender, "finish", send_a_stripe_once),
+    "a write goes to both nodes of a move": (MovingPlace, "write", Place.write),
+    "a listing is of both": (MovingPlace, "list_page", Place.list_page),
+    "a read falls back": (MovingPlace, "_read", Place._read),
+    "a dropped node's place is first vacant": (steps, "_start_changes", open_to_heirs_at_once),
+    "its heir is no witness": (witnesses, "_lost", always(set())),
+    "a move takes every name": (carrying.Carrier, "carry", always((0, 0))),
+    "and verifies each": (carrying, "is_intact", always(True)),
+    "a place with a key undone is not finished": (filling, "_is_unfinished", always(False)),
+    "nor one whose listing was missed": (filling.FillingJob, "_saw_all", always(True)),
+    "strays go only in their own layout": (Lease, "was_renewed", always(True)),
+    "and before their node joins again": (steps.Findings, "may_join", always(True)),
+    "repair writes only in its own layout": (StripeRepairer, "_is_still_there", always(True)),
+    "a rebalance adopts an offer": (Vote, "last_offer", lambda vote, otherwise: otherwise),
+}

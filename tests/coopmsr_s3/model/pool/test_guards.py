@@ -1,0 +1,82 @@
+"""Each guard has a history that passes with it, and fails without."""
+
+import pytest
+
+from tests.coopmsr_s3.model.drawing import DIE, PAUSE, RESUME
+from tests.coopmsr_s3.model.pool.guards import WITHOUT
+from tests.coopmsr_s3.model.pool.history import replay
+from tests.coopmsr_s3.model.stage import STRIPE, A
+
+FIXED, POOL, EMPTY_POOL = ("start", 0, 3, 1), ("start", 1, 3, 1), ("start", 1, 3, None)
+ADD, PUT = ("add", 1), ("put", A, 1)
+BOTH_HAVE_A_LEASE = [("use", 1), ("use", 0)]
+WITH_STRAYS_LEFT = ("rebalance", (), [("layout", 9, DIE)])
+HISTORIES = {
+    "a lease on a layout ends": [FIXED, ADD, ("use", 1), ("rebalance", (0,)), PUT],
+    "a rebalance waits it out": [
+        *[POOL, *BOTH_HAVE_A_LEASE, ("lose", 0), ("rebalance",), ("come_back",), ("down", 1)],
+        *[PUT, ("down", 2, 3, 4), ("use", 1)],
+    ],
+    "a step is taken again in a new layout": [
+        *[FIXED, ADD, ("put", A, 1, 0, [("commit", 0, PAUSE)]), ("rebalance", (0,)), RESUME],
+    ],
+    "and so is a stripe": [
+        *[FIXED, ADD, ("put", A, STRIPE, 0, [("shard", 0, PAUSE)]), ("rebalance", (0,)), RESUME],
+    ],
+    "a write goes to both nodes of a move": [
+        *[FIXED, ADD, *BOTH_HAVE_A_LEASE, ("rebalance", (0,), [("layout", 4, PAUSE)])],
+        *[("down", 1), PUT, ("down", 2, 3), ("use", 1)],
+    ],
+    "a listing is of both": [
+        *[("start", 0, 3, None), ("down", 1), PUT, ("down",), ADD],
+        *[("rebalance", (0,), [("shard", 0, DIE)]), ("down", 2, 3)],
+    ],
+    "a read falls back": [FIXED, ADD, ("rebalance", (0,), [("shard", 0, DIE)]), ("down", 2, 3)],
+    "a dropped node's place is first vacant": [
+        *[POOL, *BOTH_HAVE_A_LEASE, ("lose", 0), ("rebalance", (), [("layout", 3, PAUSE)])],
+        *[("come_back",), ("down", 1), PUT, ("down", 2, 3, 4), ("use", 1)],
+    ],
+    "its heir is no witness": [
+        *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
+        *[("rebalance", (), [("shard", 0, DIE)]), ("down", 3, 4)],
+    ],
+    "a move takes every name": [FIXED, ADD, ("rebalance", (0,))],
+    "and verifies each": [FIXED, ("rot", (0,), 1, "flipped"), ADD, ("rebalance", (0,))],
+    "a place with a key undone is not finished": [
+        *[FIXED, ADD, ("rebalance", (0,), [("shard", 0, ("fail_once", 4))])],
+    ],
+    "nor one whose listing was missed": [
+        *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
+        *[("rebalance", (), [("list commits", 4, ("fail_once", 3, 4))]), ("down", 3, 4)],
+    ],
+    "strays go only in their own layout": [
+        *[FIXED, PUT, ADD, WITH_STRAYS_LEFT, ("gc", 0, [("read", 0, PAUSE)])],
+        *[("rebalance", (4,)), RESUME],
+    ],
+    "and before their node joins again": [
+        *[FIXED, ADD, WITH_STRAYS_LEFT, ("rebalance", (0,), [("delete", 0, ("fail_once", 1))])],
+    ],
+    "repair writes only in its own layout": [
+        *[("start", 0, 3, None), ("down", 0), PUT, ("down",)],
+        *[
+            ("repair", False, [("read", 1, PAUSE)]),
+            ADD,
+            ("rebalance",),
+            ("rebalance", (0,)),
+            RESUME,
+        ],
+    ],
+    "a rebalance adopts an offer": [
+        *[FIXED, ADD, ("rebalance", (0,), [("layout", 0, DIE)]), ADD],
+    ],
+}
+FINDINGS = "may not|too few copies|is hidden|is lost|wrong bytes"
+
+
+@pytest.mark.parametrize("guard", WITHOUT)
+def test_a_known_history_needs_the_guard(guard, monkeypatch):
+    setting = 2, 2, 0, False, guard == "a lease on a layout ends"
+    replay(setting, HISTORIES[guard])
+    monkeypatch.setattr(*WITHOUT[guard])
+    with pytest.raises(AssertionError, match=FINDINGS):
+        replay(setting, HISTORIES[guard])
