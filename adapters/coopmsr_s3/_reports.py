@@ -252,9 +252,6 @@ class ProblemLog:
     def receipt(self, key: str, size: int, etag: str | None = None) -> Receipt:
         return Receipt(key, size, degraded=bool(self.kept), problems=self.kept, etag=etag)
 
-    def count(self, kind: str) -> int:
-        return self._counts[kind]
-
     def extend(self, problems: Iterable[Problem]) -> None:
         for problem in problems:
             self.add(problem)

@@ -10,9 +10,9 @@ from typing import Any
 
 from typing_extensions import Self
 
-from coopmsr_s3._catalog.members.reloading import reconfigure
+from coopmsr_s3._catalog.joining.reloading import reconfigure
+from coopmsr_s3._catalog.joining.starting import start_store
 from coopmsr_s3._catalog.members.roster import Roster
-from coopmsr_s3._catalog.members.starting import start_store
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.succession import Condition
 from coopmsr_s3._config import Config, load_config, parse_config

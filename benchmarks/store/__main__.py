@@ -24,8 +24,6 @@ from benchmarks.store import (
     slow_clients,
 )
 
-CODES = ["rs", "mesh", "compact"]
-
 
 def main() -> None:
     parts = {
@@ -48,13 +46,15 @@ def main() -> None:
         "heal": beside_minio.rebuilding,
         "puts": lambda: puts.costs(options.rate),
         "conditions": conditions.compare,
-        "pool": lambda: pool.rebuilding(options.node_rate, 1200 * options.scale, 8 << 20, CODES),
+        "pool": lambda: pool.rebuilding(
+            options.node_rate, options.scale, ["rs", "mesh", "compact"]
+        ),
         "changes": pool.changes,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--rate", type=float, default=62.5e6, help="of the link, bytes a second")
-    parser.add_argument("--node-rate", type=float, default=2e6, help="of each node of a pool")
+    parser.add_argument("--node-rate", type=float, default=1.5e6, help="of each node of a pool")
     parser.add_argument("--only", default=repair_time.QUICK, help="a pattern of repair's rows")
     parser.add_argument("--all", action="store_const", const="", dest="only", help="every row")
     parser.add_argument("--sizes", default="", help="a pattern of the sizes to time beside MinIO")

@@ -5,12 +5,12 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from io import BytesIO
+from itertools import count
 from typing import Any
 
 from benchmarks.store.link import links
 from benchmarks.store.rig import MIB, new_site, server, with_replacements
 from coopmsr import Code
-from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import PARTITIONS, Layout, Member
 from coopmsr_s3._layout.shares import Shares
 from coopmsr_s3._layout.steps import Findings, as_a_pool, first_layout, next_layout
@@ -19,32 +19,37 @@ from tests.coopmsr_s3.site import S3Site, content
 
 K, M, NODES = 8, 4, 24
 LOST = 5
+STORE = "0" * 32
 
 
-def rebuilding(rate: float, objects: int, size: int, constructions: list[str]) -> None:
-    """Each pool's lost node is first replaced by an empty one, and then dropped."""
-    print(f"{objects} objects of {size // MIB} MiB on {NODES} nodes, each at {rate / 1e6:g} MB/s")
-    print("code     MB lost  fill s  drop s over fill over rs   CPU")
+def rebuilding(rate: float, each: int, constructions: list[str]) -> None:
+    """A lost node is first replaced by an empty one, for a quarter of the keys, and then dropped.
+
+    Each partition has as many objects, as is nearly so in a large store.
+    """
+    print(f"{each * PARTITIONS} objects of 8 MiB on {NODES} nodes, each at {rate / 1e6:g} MB/s")
+    print("code     MB lost  drop s  drop MB/s  fill MB/s  over fill  over rs   CPU")
     speeds = {}
     for construction in constructions:
         with server() as endpoint, links(endpoint, NODES, rate) as limited:
-            site = _filled(endpoint, construction, objects, size)
+            site = _filled(endpoint, construction, each, 8 * MIB)
             before = _shard_digests(site)
-            replaced = _behind(limited, with_replacements(site, [LOST]))
+            replaced = site.open(_behind(limited, with_replacements(site, [LOST])))
             started = time.perf_counter()
-            filled = site.open(replaced).repair()
-            fill_seconds, started, cpu = time.perf_counter() - started, time.perf_counter(), _cpu()
+            filled = replaced.repair("0/")
+            fill_speed = filled.bytes_written / (time.perf_counter() - started)
+            started, cpu = time.perf_counter(), _cpu()
             report = site.open(_behind(limited, site.config())).rebalance(drop=[LOST])
-            seconds, busy = time.perf_counter() - started, (_cpu() - cpu)
+            seconds, busy = time.perf_counter() - started, _cpu() - cpu
             is_right = _shard_digests(site, without=LOST) == before and filled.health == "healthy"
-            if not (is_right and report.finished and report.bytes_written == filled.bytes_written):
+            if not (is_right and report.finished):
                 raise SystemExit(f"{construction} was not rebuilt correctly: {report.problems[:3]}")
             site.close()
         speeds[construction] = speed = report.bytes_written / seconds
-        over_rs = f"{speed / speeds['rs']:.2f}" if "rs" in speeds else ""
         print(
-            f"{construction:<8}{report.bytes_written / 1e6:>8.0f}{fill_seconds:>8.1f}"
-            f"{seconds:>8.1f}{fill_seconds / seconds:>10.2f}{over_rs:>8}{busy / seconds:>6.0%}",
+            f"{construction:<8}{report.bytes_written / 1e6:>8.0f}{seconds:>8.1f}"
+            f"{speed / 1e6:>11.2f}{fill_speed / 1e6:>11.2f}{speed / fill_speed:>11.2f}"
+            f"{speed / speeds[constructions[0]]:>9.2f}{busy / seconds:>6.0%}",
             flush=True,
         )
 
@@ -53,7 +58,7 @@ def changes() -> None:
     _planning()
     _limits()
     with server() as endpoint:
-        site = _filled(endpoint, "auto", 500, 64 << 10)
+        site = _filled(endpoint, "auto", 1, 64 << 10)
         site.grow(1)
         moved = site.store.rebalance().bytes_moved
         print(f"a node joins {NODES}: moved {moved / _bytes_on(site, NODES):.3f} of what it holds")
@@ -65,35 +70,33 @@ def changes() -> None:
 
 
 def _planning() -> None:
-    label = Label(store="0" * 32, node=0, k=K, m=M)
     print(f"{'nodes':>6}{'zones':>6}{'sizes':>6}{'plan s':>8}{'off by':>14}{'join':>7}{'drain':>7}")
-    for count in (24, 100, 500):
+    for nodes in (24, 100, 500):
         for zones, sizes in ((0, [1]), (5, [1]), (0, [4, 8, 20]), (5, [4, 8, 20])):
             *members, added = (
                 Member(zone=str(i % zones) if zones else None, capacity=sizes[i % len(sizes)])
-                for i in range(count + 1)
+                for i in range(nodes + 1)
             )
             started = time.perf_counter()
-            layout = first_layout(label, members)
+            layout = first_layout(K, M, STORE, members)
             halfway = time.perf_counter()
-            grown = next_layout(as_a_pool(Layout.fixed(K, M), label), Findings(), members)
+            grown = next_layout(as_a_pool(Layout.fixed(K, M), STORE), Findings(), members)
             seconds = max(halfway - started, time.perf_counter() - halfway)
             joined = next_layout(layout, Findings(), [*members, added])
             drained = next_layout(layout, Findings(), [Member(role="draining"), *members[1:]])
             off = max(_furthest_off(each) for each in (layout, grown, joined, drained))
-            join = _moves(layout, joined) / joined.goals.count(count)
+            join = _moves(layout, joined) / joined.goals.count(nodes)
             drain = _moves(layout, drained) / layout.goals.count(0)
             off_by = f"{off:.1%}" if off else "under a place"
             print(
-                f"{count:>6}{zones:>6}{len(sizes):>6}{seconds:>8.2f}{off_by:>14}{join:>7.2f}{drain:>7.2f}"
+                f"{nodes:>6}{zones:>6}{len(sizes):>6}{seconds:>8.2f}{off_by:>14}{join:>7.2f}{drain:>7.2f}"
             )
 
 
 def _limits() -> None:
     """The busiest node's reads and writes in a drop, against one new node's in a replacement."""
-    label = Label(store="0" * 32, node=0, k=K, m=M)
-    for count in (24, 100):
-        layout = first_layout(label, members := [Member()] * count)
+    for nodes in (24, 100):
+        layout = first_layout(K, M, STORE, members := [Member()] * nodes)
         dropped = next_layout(layout, Findings(), [Member(role="left"), *members[1:]])
         for construction in ("rs", "mesh", "compact"):
             code, work = Code(K, M, construction=construction), Counter[int]()
@@ -105,7 +108,7 @@ def _limits() -> None:
                     work[row[helper].node] += sum(length for _, length in ranges)
             gain = len(dropped.vacant) * size / max(work.values())
             print(
-                f"{count} nodes, {construction}: at most {gain:.1f} times as fast as one new node"
+                f"{nodes} nodes, {construction}: at most {gain:.1f} times as fast as one new node"
             )
 
 
@@ -143,16 +146,18 @@ def _requests(endpoint: str) -> None:
                 )
 
 
-def _filled(endpoint: str, construction: str, objects: int, size: int) -> S3Site:
+def _filled(endpoint: str, construction: str, each: int, size: int) -> S3Site:
     site = new_site(endpoint, K, M, construction, nodes=NODES)
     site.store.init()
-    data = content(size)
+    data, layout = content(size), site.store._nodes.lease.layout
 
     def put(number: int) -> None:
-        site.store.put(BytesIO(data[number:] + data[:number]), f"object-{number}")
+        keys = (f"{number % 4}/{number}-{attempt}" for attempt in count())
+        key = next(key for key in keys if layout.partition_of(key) == number % PARTITIONS)
+        site.store.put(BytesIO(data[number:] + data[:number]), key)
 
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(put, range(objects)))
+        list(threads.map(put, range(each * PARTITIONS)))
     return site
 
 

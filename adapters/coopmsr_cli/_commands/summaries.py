@@ -39,14 +39,21 @@ def print_nodes(report: "CheckReport") -> None:
     rows = [[cell(node) for cell in shown.values()] for node in report.nodes]
     print_table(list(shown), rows, numeric=False)
     if (is_a_pool or has_zones) and report.health in ("healthy", "degraded"):
-        zones = f", or any {counted(report.may_lose_zones, 'zone')}" if has_zones else ""
-        zones = ", and not every whole zone" if has_zones and not report.may_lose_zones else zones
-        click.echo(f"The store can lose any {counted(report.may_lose_nodes, 'node')}{zones}.")
+        click.echo(_describe_margin(report, has_zones))
     if report.rebalancing:
         click.echo(
             f"A rebalance has {counted(report.places_to_move, 'place')} to move, and "
             f"{report.places_to_rebuild:,} to rebuild. If none is running, run `coopmsr rebalance`."
         )
+
+
+def _describe_margin(report: "CheckReport", has_zones: bool) -> str:
+    if not report.may_lose_nodes:
+        return "The loss of one more node could lose data."
+    nodes = f"The store can lose any {counted(report.may_lose_nodes, 'node')}"
+    if report.may_lose_zones and has_zones:
+        return f"{nodes}, or any {counted(report.may_lose_zones, 'zone')}."
+    return f"{nodes}." + " The loss of a whole zone could lose data." * has_zones
 
 
 def _detail(node: "NodeStatus") -> str:

@@ -5,8 +5,8 @@ import stat
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES
-from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.scanning import Scanned
 from coopmsr_s3._catalog.verdict import is_firm

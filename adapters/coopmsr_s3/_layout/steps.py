@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from coopmsr_s3._format import layouts
-from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Layout, Member, Seat, is_changing, nodes_in
 from coopmsr_s3._layout.planning import plan_rows
 
@@ -30,17 +29,17 @@ class Findings:
         return node not in self.silent and (partition, node) not in self.strays
 
 
-def first_layout(label: Label, members: list[Member]) -> Layout:
+def first_layout(k: int, m: int, store: str, members: list[Member]) -> Layout:
     """For a store that starts as a pool."""
-    nobody = [[-1] * (label.k + label.m)] * layouts.PARTITIONS
+    nobody = [[-1] * (k + m)] * layouts.PARTITIONS
     rows = [tuple(map(Seat, row)) for row in plan_rows(nobody, _serving(members), 0)]
-    return Layout.of(rows, store=label.store, k=label.k, m=label.m, epoch=1, members=members)
+    return Layout.of(rows, store=store, k=k, m=m, epoch=1, members=members)
 
 
-def as_a_pool(layout: Layout, label: Label) -> Layout:
+def as_a_pool(fixed: Layout, store: str, *, upgraded: bool = False) -> Layout:
     """Epoch 0, cut into partitions."""
-    identity = label.model_dump(include={"store", "k", "m", "upgraded"})
-    return Layout.of(layout.rows * layouts.PARTITIONS, epoch=0, members=layout.members, **identity)
+    fields = fixed.model_dump(include={"k", "m", "epoch"}) | {"store": store, "upgraded": upgraded}
+    return Layout.of(fixed.rows * layouts.PARTITIONS, members=fixed.members, **fields)
 
 
 def next_layout(layout: Layout, findings: Findings, members: list[Member] | None = None) -> Layout:

@@ -7,14 +7,18 @@ from coopmsr_s3._errors import ArgumentError, ConfigError
 from coopmsr_s3._format.layouts import Layout, Member
 
 
-def wished_members(
-    config: Config, layout: Layout, drain: Collection[int] = (), drop: Collection[int] = ()
-) -> list[Member]:
+def require_every_table(config: Config, layout: Layout) -> None:
     if len(config.node) < len(layout.members):
         raise ConfigError(
             f"the store has had {len(layout.members)} nodes, and this config lists "
             f"{len(config.node)}. Add the rest. One that has left keeps a table, with `left = true`"
         )
+
+
+def wished_members(
+    config: Config, layout: Layout, drain: Collection[int] = (), drop: Collection[int] = ()
+) -> list[Member]:
+    require_every_table(config, layout)
     for number in sorted({*drain, *drop}):
         if number not in range(len(layout.members)):
             nodes = f"Its nodes are 0 to {len(layout.members) - 1}"

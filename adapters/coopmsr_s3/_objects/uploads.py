@@ -7,8 +7,8 @@ from itertools import pairwise
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.contents import count_copies
 from coopmsr_s3._catalog.copies import Copies
+from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.listings import KeyListing, ListedName, first_stored, look_up
-from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster

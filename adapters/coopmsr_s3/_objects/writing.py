@@ -5,8 +5,8 @@ from functools import cache
 from itertools import chain
 
 from coopmsr_s3._catalog import commits
+from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
-from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses
 from coopmsr_s3._catalog.succession import Condition, write_if

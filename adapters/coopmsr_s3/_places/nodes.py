@@ -51,8 +51,8 @@ class Nodes(list[Node]):
 
     def reconfigure(self, config: Config) -> None:
         """A node whose table has changed stays open, for the operations that are under way."""
-        old, self.config = self.config, config
-        for number, bucket in enumerate(open_buckets(config)):
+        buckets, old, self.config = open_buckets(config), self.config, config
+        for number, bucket in enumerate(buckets):
             if number == len(self):
                 self.append(self._new_node(number, bucket))
             elif old.network == config.network and old.node[number].reaches_as(config.node[number]):

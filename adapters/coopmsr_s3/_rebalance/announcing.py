@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.members.labelling import spread_layout
+from coopmsr_s3._catalog.joining.labelling import spread_layout
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.layouts import Layout

@@ -24,7 +24,7 @@ from coopmsr_s3._upkeep.job import Job, JobOptions, Runner
 from coopmsr_s3._upkeep.mender import Mender
 from coopmsr_s3._upkeep.survey import ObjectSurvey
 
-_CARRIED_AT_ONCE = 16
+_CARRIED_AT_ONCE = 8
 
 
 class FillingJob(Job):
@@ -45,7 +45,7 @@ class FillingJob(Job):
         self._were_refilling: set[int] = set()
         self._degraded: set[int] = set()
         self._scanned: dict[str, Scanned] = {}
-        self._carrier, self._carriers = Carrier(throttle), Pool(_CARRIED_AT_ONCE)
+        self._carrier, self._carriers = Carrier(throttle), Pool(_CARRIED_AT_ONCE * self._breadth)
         self._carrying: dict[str, tuple[MovingPlace, Future[tuple[int, int]]]] = {}
 
     def fill(self, runner: Runner) -> set[int]:

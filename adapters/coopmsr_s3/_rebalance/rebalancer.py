@@ -10,15 +10,14 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from coopmsr_s3._catalog.joining.labelling import label_nodes, label_replacements
+from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
-from coopmsr_s3._catalog.members.labelling import label_nodes, label_replacements
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.starting import create_nodes, enlist, require_empty, vet_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import NodeRefused, UnavailableError
-from coopmsr_s3._format.documents import Label
-from coopmsr_s3._format.layouts import Layout, Member, is_changing
+from coopmsr_s3._format.layouts import Layout, Member, is_changing, nodes_in
 from coopmsr_s3._layout.steps import Findings, as_a_pool, is_the_same_but_for_its_epoch, next_layout
 from coopmsr_s3._layout.wishes import wished_members
 from coopmsr_s3._node.meter import Throttle
@@ -105,8 +104,8 @@ class Rebalancer:
         vote, own = Vote(roster), _in_partitions(roster)
         vote.look()
         if (offer := vote.last_offer(own)) and offer is not own:
-            leavers = set(layout.present).difference(offer.present)
-            if drops := {i for i in leavers if layout.members[i].role == "serving"} - self._drop:
+            seated = set(layout.present) & set().union(*map(nodes_in, layout.rows))
+            if drops := seated.difference(offer.present, self._drop):
                 self._drop |= drops
                 raise Outdated
         return not members and layout.is_at_rest and offer is own
@@ -139,9 +138,7 @@ class Rebalancer:
         if layout.epoch or drop:
             inventory.take()
         self._report.bytes_freed += inventory.bytes_freed
-        label_nodes(
-            roster, set(roster.labels.found), upgrade=True
-        )  # It shuts earlier releases out.
+        label_nodes(roster, set(roster.labels.found), upgrade=True)  # Shuts earlier releases out.
         create_nodes(roster, missing)
         enlist(roster, roster.waiting, layout, _ACTION)
         inspect_nodes(roster, [*roster.up, *roster.waiting])
@@ -188,7 +185,5 @@ def _in_partitions(roster: StoreRoster) -> Layout:
     layout, labels = roster.layout, roster.labels
     if layout.epoch:
         return layout
-    identity = {"store": labels.store_id, "upgraded": labels.allow_flat_names}
-    return as_a_pool(
-        layout, Label.model_validate({"node": 0, "k": layout.k, "m": layout.m, **identity})
-    )
+    assert labels.store_id
+    return as_a_pool(layout, labels.store_id, upgraded=labels.allow_flat_names)

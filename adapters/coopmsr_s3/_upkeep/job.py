@@ -11,15 +11,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from coopmsr_s3._catalog.listings import look_up
-from coopmsr_s3._catalog.members.conditions import inspect_nodes
-from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
-from coopmsr_s3._catalog.members.labelling import (
+from coopmsr_s3._catalog.joining.labelling import (
     end_refill,
     label_nodes,
     label_replacements,
     spread_layout,
 )
+from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog.members.conditions import inspect_nodes
+from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
@@ -34,7 +34,7 @@ from coopmsr_s3._upkeep.forecast import Forecaster
 from coopmsr_s3._upkeep.mender import Mender
 from coopmsr_s3._upkeep.orphans import count_orphans
 from coopmsr_s3._upkeep.priority import worst_objects_first, worst_stripes_first
-from coopmsr_s3._upkeep.repairer import StripeRepairer
+from coopmsr_s3._upkeep.repairer import StripeRepairer, breadth_of
 from coopmsr_s3._upkeep.second_chances import SecondChances
 from coopmsr_s3._upkeep.stripe_state import StripeState
 from coopmsr_s3._upkeep.survey import ObjectSurvey, survey
@@ -100,6 +100,7 @@ class Job:
         self._options = options
         self._scope = options.scope
         self._progress = progress
+        self._breadth = breadth_of(roster.config)
         self._takes_every_key = not options.prefix
         self._tally = Tally(roster)
         self._forecaster = Forecaster(roster.k, options.merge_gap, options.on_workers)
@@ -145,7 +146,7 @@ class Job:
     def _pass(self, runner: Runner, keys: Iterable[Scanned]) -> None:
         if self._options.writes:
             keys = worst_objects_first(keys)
-        surveys = map_ahead(self._examine, keys, _SURVEYS_AT_ONCE)
+        surveys = map_ahead(self._examine, keys, _SURVEYS_AT_ONCE * self._breadth)
         stripes = worst_stripes_first(map(self._open_object, surveys))
         for state in runner(stripes, self._roster, self._options):
             self._close_stripe(state)
@@ -235,7 +236,7 @@ class Job:
         while self._copying:
             oldest, writes = self._copying[0]
             has_ended = self._is_closed(oldest) and all(w.done() for w in writes.values())
-            if not (has_ended or len(self._copying) > _COPIES_AT_ONCE):
+            if not (has_ended or len(self._copying) > _COPIES_AT_ONCE * self._breadth):
                 break
             self._conclude_the_oldest()
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
 from coopmsr_s3._catalog.members.following import is_still_held
+from coopmsr_s3._config import Config
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.buffers import allocate
@@ -30,6 +31,11 @@ _UPLOAD_BYTES = 64 << 20
 _NODES_PER_SHARE, _MOST_SHARES = 4, 8
 
 _Shards = dict[int, memoryview]
+
+
+def breadth_of(config: Config) -> int:
+    """How many times as much a job takes on at once. A stripe has only some of a pool's nodes."""
+    return min(-(-len(config.node) // _NODES_PER_SHARE), _MOST_SHARES) if config.is_a_pool else 1
 
 
 @dataclass
@@ -55,11 +61,7 @@ class StripeRepairer:
         self._writes = writes
         self._merge_gap = merge_gap
         self._throttle = throttle
-        config = nodes.config
-        # A pool's nodes are all kept busy only by as many stripes as have different targets.
-        shares = (
-            min(-(-len(config.node) // _NODES_PER_SHARE), _MOST_SHARES) if config.is_a_pool else 1
-        )
+        shares = breadth_of(nodes.config)
         self.stripes_at_once = _STRIPES_AT_ONCE * shares
         self._download_bytes = _DOWNLOAD_BYTES * shares
         self._download_budget = MemoryBudget(self._download_bytes)

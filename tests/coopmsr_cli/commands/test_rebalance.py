@@ -26,7 +26,7 @@ def test_a_pool_grows_is_drained_and_drops_a_node(coopmsr, pool):
     assert "Left the store: node 0." in coopmsr("rebalance", "--drain", "0").stdout
 
     shutil.rmtree("b")
-    assert "can lose any 0 nodes" in coopmsr("status", code=3).stdout
+    assert "one more node could lose data" in coopmsr("status", code=3).stdout
     report = json.loads(
         coopmsr("rebalance", "--drop", "1", "--limit-rate", "9MB/s", "--json").stdout
     )

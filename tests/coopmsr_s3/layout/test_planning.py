@@ -4,13 +4,12 @@ from itertools import combinations, pairwise
 
 import pytest
 
-from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import PARTITIONS, Layout, Member, Seat, nodes_in
 from coopmsr_s3._layout.margins import is_known_widely, may_lose
 from coopmsr_s3._layout.shares import Shares
 from coopmsr_s3._layout.steps import Findings, as_a_pool, first_layout, next_layout
 
-LABEL = Label(store="1" * 32, node=0, k=8, m=4)
+STORE = "1" * 32
 ALL_DONE = Findings(finished=set(range(PARTITIONS)))
 DRAINING, LEFT = Member(role="draining"), Member(role="left")
 
@@ -65,7 +64,7 @@ def test_shares(nodes, n, expected):
 @pytest.mark.parametrize("weights", [(None,), (4, 8, 20)])
 def test_one_node_joins_or_is_drained_and_little_else_moves(count, zones, weights):
     *wish, added = members(count + 1, zones, weights)
-    layout = first_layout(LABEL, wish)
+    layout = first_layout(8, 4, STORE, wish)
     grown = steps_to(layout, [*wish, added])[-1]
     drained = steps_to(layout, [DRAINING, *wish[1:]])[-1]
     for each in (layout, grown, drained):
@@ -77,9 +76,9 @@ def test_one_node_joins_or_is_drained_and_little_else_moves(count, zones, weight
 
 @pytest.mark.parametrize("grown", [False, True])
 def test_every_node_shares_about_as_much_with_each_other(grown):
-    layout = first_layout(LABEL, members(24))
+    layout = first_layout(8, 4, STORE, members(24))
     if grown:
-        layout = steps_to(as_a_pool(Layout.fixed(8, 4), LABEL), members(24))[-1]
+        layout = steps_to(as_a_pool(Layout.fixed(8, 4), STORE), members(24))[-1]
     pairs = Counter(pair for row in layout.rows for pair in combinations(sorted(nodes_in(row)), 2))
     even = PARTITIONS * 12 / 24 * 11 / 23
     assert 0.75 * even < min(pairs.values()) <= max(pairs.values()) < 1.25 * even
@@ -92,7 +91,7 @@ def test_any_changes_end_fair_by_small_steps(seed):
     zones, weights = dice.choice([0, 2, 3, 7]), dice.choice([(None,), (1, 2, 50)])
     spare = members(40, zones, weights)
     wish = spare[: k + m + dice.randrange(1, 5)]
-    layout = first_layout(LABEL.model_copy(update={"k": k, "m": m}), wish)
+    layout = first_layout(k, m, STORE, wish)
     for _ in range(3):  # Each cuts the one before it short.
         wish = layout.members + spare[len(layout.members) :][: dice.randrange(1, 4)]
         wish[dice.choice(layout.present)] = dice.choice([DRAINING, LEFT])
@@ -108,7 +107,7 @@ def test_any_changes_end_fair_by_small_steps(seed):
 
 
 def test_a_node_with_strays_or_no_answer_waits_its_turn():
-    layout = first_layout(LABEL, members(13))
+    layout = first_layout(8, 4, STORE, members(13))
     strays = {(partition, 13) for partition in range(0, PARTITIONS, 2)}
     moving = next_layout(layout, Findings(strays=strays), members(14)).moving
     assert {slot // 12 % 2 for slot in moving} == {1}
@@ -116,7 +115,7 @@ def test_a_node_with_strays_or_no_answer_waits_its_turn():
 
 
 def test_a_move_to_a_node_that_is_dropped_is_called_off():
-    layout = first_layout(LABEL, members(13))
+    layout = first_layout(8, 4, STORE, members(13))
     moving = next_layout(layout, Findings(), members(14))
     back = next_layout(moving, Findings(), [*members(13), LEFT])
     assert (back.rows, back.vacant) == (layout.rows, [])
@@ -132,7 +131,7 @@ def test_what_may_be_lost():
 
 
 def test_a_layout_must_reach_all_but_m_nodes_of_each_partition():
-    layout = as_a_pool(Layout.fixed(8, 4), LABEL)
+    layout = as_a_pool(Layout.fixed(8, 4), STORE)
     assert is_known_widely(layout, range(4), ())
     assert not is_known_widely(layout, range(5), ())
     assert not is_known_widely(layout, range(5), range(4))

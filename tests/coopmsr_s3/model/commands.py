@@ -12,7 +12,8 @@ import pytest
 from coopmsr_gateway._api.catalog import Catalog
 from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_s3 import ConditionError, DataLostError, NotFoundError, StoreError, UnavailableError
-from coopmsr_s3._catalog.members import labelling, labels
+from coopmsr_s3._catalog.joining import labelling
+from coopmsr_s3._catalog.members import labels
 from coopmsr_s3._format.manifests import multipart_etag
 from coopmsr_s3._format.names import Kind, parse_name
 from tests.coopmsr_s3.model.conditions import Conditions

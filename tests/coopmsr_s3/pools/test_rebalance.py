@@ -292,6 +292,17 @@ def test_pairs_go_first_and_a_node_that_left_is_left_alone(new_pool):
     assert not {request.node for request in site.proxy.requests} & {1, 2}
 
 
+def test_an_idle_client_minds_no_node_that_has_left(new_pool):
+    site = new_pool()
+    idle = [site.open(), site.open()]
+    assert all(store.status().health == "healthy" for store in idle)
+    gone = layout_of(site).row_of("key")[0].node
+    site.store.rebalance(drain=[gone])
+    shutil.rmtree(site.folder(gone))
+    assert not site.put("key", b"data", idle[0]).problems
+    assert idle[1].status().health == "healthy"
+
+
 @pytest.mark.s3
 def test_a_table_marked_left_is_never_asked_and_frees_its_address(new_pool):
     site = new_pool(6)

@@ -5,6 +5,7 @@ import time
 
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roster import Roster
+from coopmsr_s3._catalog.members.rounds import Round
 from coopmsr_s3._errors import Unreadable
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._places.places import Place
@@ -36,10 +37,21 @@ def call_roll(roster: Roster, *, for_reading: bool = False, mending: bool = Fals
     known = {n.index: n.label for n in nodes if n.label and n.label_time > fresh}
     known = {index: label for index, label in known.items() if index not in late}
     reads = roster.start_reads(read, (index for index in roster.up if index not in known))
-    roster.accept(known | roster.gather(reads, suffices if for_reading else None))
-    if roster.catch_up() and mending:
+    if not (has_changed := _shows_another_layout(roster, reads)):
+        roster.accept(known | roster.gather(reads, suffices if for_reading else None))
+    if (roster.catch_up() or has_changed) and mending:
         roster.down = {i: why for i, why in roster.down.items() if not isinstance(why, Unreadable)}
         call_roll(roster, mending=True)
+
+
+def _shows_another_layout(roster: Roster, reads: Round[Label | None]) -> bool:
+    """If so, the nodes that fail or hang may have left, and are worth no wait or warning."""
+    if not roster.config.is_a_pool or roster.ends_in_good_time(reads):
+        return False
+    epochs = [label.epoch for label in reads.answers.values() if label]
+    if has_changed := max(epochs, default=0) > roster.layout.epoch and roster.catch_up():
+        reads.abandon()
+    return has_changed
 
 
 def _trusted_for(roster: Roster) -> float:

@@ -271,7 +271,7 @@ class Roster:
         before, self.config = self.nodes.row, self.all_nodes.config
         self._seat(layout)
         same = {i for i in self.members if before[i : i + 1] == (self.nodes.row[i],)}
-        self.down = {index: failure for index, failure in self.down.items() if index in same}
+        self.down = {index: failure for index, failure in self.down.copy().items() if index in same}
         self.dropped &= same | self._dropped_for_good
         for index in self.down:
             self._readmission.postpone(index)

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.agreement import Contended, agree, open_ballot
+from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.listings import COMMITS, look_up
-from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.witnesses import require_witnesses

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 from coopmsr_s3._catalog.commits import mark
+from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.listings import (
     MARKS,
     BeingMoved,
@@ -15,7 +16,6 @@ from coopmsr_s3._catalog.listings import (
     require_at_rest,
 )
 from coopmsr_s3._catalog.members.full_nodes import noted_full
-from coopmsr_s3._catalog.members.labelling import label_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster

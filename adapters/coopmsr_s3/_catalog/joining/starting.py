@@ -2,13 +2,13 @@
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.members.conditions import inspect_nodes
-from coopmsr_s3._catalog.members.labelling import (
+from coopmsr_s3._catalog.joining.labelling import (
     label_nodes,
     new_store_id,
     spread_layout,
     write_labels,
 )
+from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import name_nodes
@@ -105,9 +105,8 @@ def _start_pool(roster: StoreRoster) -> None:
     config, numbers = roster.config, [*roster.members, *roster.waiting]
     members = wished_members(config, roster.layout)
     require_empty(roster, numbers)
-    label = Label(store=new_store_id(roster, numbers), node=0, k=config.code.k, m=config.code.m)
+    layout = first_layout(config.code.k, config.code.m, new_store_id(roster, numbers), members)
     require_answers(roster, numbers, "init")
-    layout = first_layout(label, members)
     roster.on_each(lambda p: p.write(str(layout.stamp_of(p.number)), layout.dump()), numbers)
     try:
         require_answers(roster, numbers, "init")

@@ -8,23 +8,19 @@ from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError
+from coopmsr_s3._layout.wishes import require_every_table
 from coopmsr_s3._places.nodes import Nodes
 from coopmsr_s3._reports import ProblemLog
 
 
 def reconfigure(nodes: Nodes, config: Config) -> None:
-    old, layout = nodes.config, nodes.lease.layout
+    old = nodes.config
     if (config.code.k, config.code.m) != (old.code.k, old.code.m):
         shape = f"{old.code.k}+{old.code.m}"
         raise ConfigError(f"the store is {shape}, and k and m are fixed for its life")
-    if len(config.node) < min(len(old.node), len(layout.members)):
-        raise ConfigError(
-            f"the store has had {len(layout.members)} nodes, and the config lists "
-            f"{len(config.node)}. One that has left keeps a table, with `left = true`"
-        )
     tables = enumerate(zip(old.node, config.node, strict=False))
     changed = {number for number, (was, now) in tables if not was.reaches_as(now)}
-    if len(config.node) > len(old.node) or changed:
+    if len(config.node) != len(old.node) or changed:
         _try_out(nodes, config, changed)
     nodes.reconfigure(config)
 
@@ -35,6 +31,7 @@ def _try_out(nodes: Nodes, config: Config, changed: set[int]) -> None:
         trial.lease.adopt(nodes.lease.layout)
         roster = StoreRoster(trial, ProblemLog())
         call_roll(roster, for_reading=not changed)
+        require_every_table(config, roster.layout)
         known = {label.store for node in nodes if (label := node.label)}
         if known and roster.labels.store_id not in (None, *known):
             raise ConfigError("its nodes belong to another store")

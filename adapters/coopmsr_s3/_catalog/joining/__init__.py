@@ -1,0 +1,1 @@
+"""How nodes come into a store: by init, as replacements, or with another config."""
