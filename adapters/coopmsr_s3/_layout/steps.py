@@ -38,8 +38,8 @@ def first_layout(k: int, m: int, store: str, members: list[Member]) -> Layout:
 
 def as_a_pool(fixed: Layout, store: str, *, upgraded: bool = False) -> Layout:
     """Epoch 0, cut into partitions."""
-    fields = fixed.model_dump(include={"k", "m", "epoch"}) | {"store": store, "upgraded": upgraded}
-    return Layout.of(fixed.rows * layouts.PARTITIONS, members=fixed.members, **fields)
+    rows, shape = fixed.rows * layouts.PARTITIONS, fixed.model_dump(include={"k", "m", "epoch"})
+    return Layout.of(rows, members=fixed.members, store=store, upgraded=upgraded, **shape)
 
 
 def next_layout(layout: Layout, findings: Findings, members: list[Member] | None = None) -> Layout:
