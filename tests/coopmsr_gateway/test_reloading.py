@@ -1,3 +1,4 @@
+import re
 import signal
 
 import pytest
@@ -8,7 +9,7 @@ def test_sighup_reads_the_config_again_unless_it_is_wrong(new_gateway, site, tmp
     gateway, config = new_gateway("--workers", str(workers)), tmp_path / "store.toml"
     gateway.put("key", b"data")
     good = config.read_text()
-    swapped = good.replace("node-0", "node-x").replace("node-1", "node-0").replace("-x", "-1")
+    swapped = re.sub("node-([01])", lambda match: f"node-{1 - int(match[1])}", good)
     for count, (text, cause) in enumerate([("[code", "not valid TOML"), (swapped, "node 1")], 1):
         config.write_text(text)
         gateway.process.terminate(signal.SIGHUP)
