@@ -84,10 +84,6 @@ class FullOnRetry(NodeFull):
     """It refused a write that had been sent before. That earlier attempt may still land."""
 
 
-class PreviousFull(FullOnRetry):
-    """A moving place's new node has taken a write, and the one that it is leaving has not."""
-
-
 class TooSlow(NodeFailure):
     """It crawls, while enough others are fast."""
 

@@ -97,10 +97,15 @@ def _print_work(report: "RebalanceReport", seconds: float) -> None:
     if report.unrecoverable:
         click.echo(f"Data is lost: {counted(report.unrecoverable, 'object')}. Run `coopmsr check`.")
     if not report.finished:
+        left = (
+            f"{counted(report.places_to_move, 'place')} to move, and "
+            f"{report.places_to_rebuild:,} to rebuild"
+            if report.places_to_move or report.places_to_rebuild
+            else "a node that is being drained has no places left, and could not be emptied"
+        )
         click.echo(
-            f"Not finished: {counted(report.places_to_move, 'place')} to move, and "
-            f"{report.places_to_rebuild:,} to rebuild. Mend the nodes that the warnings name, or "
-            "--drop them, and run it again."
+            f"Not finished: {left}. Mend what the warnings name, or --drop such a node, and run "
+            "it again."
         )
     elif report.degraded:
         click.echo("Finished, and the store is degraded. Run `coopmsr status`.")

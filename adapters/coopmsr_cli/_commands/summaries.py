@@ -74,6 +74,8 @@ def print_health(report: "CheckReport", advice: str) -> None:
         click.echo(f"Not yet on every node: {counted(report.unfinished_deletions, 'deletion')}.")
     if report.orphans:
         click.echo(f"Shards with no manifest: {counted(report.orphans, 'version')}.")
+    if report.places_to_rebuild:
+        advice = "Run `coopmsr rebalance`, which rebuilds what the dropped nodes had."
     full = ", ".join(str(node.index) for node in report.nodes if node.state == "full")
     if full:
         advice = (

@@ -63,9 +63,10 @@ def has_quorum(roster: Roster) -> bool:
 def require_quorum(roster: Roster, action: str) -> None:
     if not has_quorum(roster):
         count, quorum = len(roster.nodes) - len(roster.dropped), roster.config.write_quorum
+        missed = roster.name(roster.dropped).capitalize()
         raise UnavailableError(
             f"{action} needs {quorum} of {roster.describe()}, and has {count}. "
-            + roster.explain_down()
+            + (roster.explain_down() or f"{missed} missed some of it. Run the command again")
         )
 
 

@@ -23,10 +23,11 @@ class Findings:
     strays: set[tuple[int, int]] = field(default_factory=set)
     """Each partition and node that does not serve it, and still holds some of its names."""
     silent: set[int] = field(default_factory=set)
+    full: set[int] = field(default_factory=set)
 
     def may_join(self, partition: int, node: int) -> bool:
         """A stray would give one name two meanings."""
-        return node not in self.silent and (partition, node) not in self.strays
+        return not (node in self.silent or node in self.full or (partition, node) in self.strays)
 
 
 def first_layout(k: int, m: int, store: str, members: list[Member]) -> Layout:
@@ -99,6 +100,8 @@ def _advanced(seat: Seat, layout: Layout, is_finished: bool) -> Seat:
 def _without_leavers(seat: Seat, members: Sequence[Member]) -> Seat:
     """Writes go to both nodes of a move, so it can be called off at any time."""
     role = members[seat.node].role
+    if seat.state == "rebuilding" and role == "draining":
+        return Seat(seat.node)  # It may be full. The move rebuilds what it lacks.
     if seat.previous is None:
         return Seat(seat.node, "vacant") if role == "left" else seat
     if members[seat.previous].role == "left":

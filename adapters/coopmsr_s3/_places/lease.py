@@ -32,8 +32,9 @@ class Lease:
     def renew(self, layout: Layout, asked: Stopwatch) -> None:
         """Labels that were `asked` for since then have shown nothing newer."""
         with self._lock:
-            if self.layout.epoch == layout.epoch:
-                self._state, self.was_ever_held = (self.layout, asked), True
+            known, age = self._state
+            if known.epoch == layout.epoch and not (age and age.began > asked.began):
+                self._state, self.was_ever_held = (known, asked), True
 
     def doubt(self) -> None:
         with self._lock:

@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Protocol, TypeVar
 
-from coopmsr_s3._errors import Absent, Damaged, NodeFailure, NodeFull, PreviousFull, Unreadable
+from coopmsr_s3._errors import Absent, Damaged, FullOnRetry, NodeFailure, NodeFull, Unreadable
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Row, Seat
 from coopmsr_s3._format.names import Name
@@ -73,6 +73,10 @@ class Place:
 
     def write(self, name: Name | str, content: bytes | memoryview = b"") -> bool:
         return self.node.write(name, content)
+
+    def restore(self, name: Name, content: bytes | memoryview = b"") -> None:
+        """A repair's write, on which no acknowledgement rests."""
+        self.node.write(name, content)
 
     def write_soon(self, name: Name, content: bytes | memoryview) -> Future[bool] | None:
         return self.node.write_soon(name, content)
@@ -153,6 +157,12 @@ class MovingPlace(Place):
     def write(self, name: Name | str, content: bytes | memoryview = b"") -> bool:
         return all(self.ask_each(lambda node: node.write(name, content)))
 
+    def restore(self, name: Name, content: bytes | memoryview = b"") -> None:
+        """The move may be what is to give the previous node room."""
+        self.node.write(name, content)
+        with self.blaming_the_previous(), suppress(NodeFull):
+            self.previous.write(name, content)
+
     def write_soon(self, name: Name, content: bytes | memoryview) -> None:
         return None
 
@@ -196,7 +206,8 @@ class MovingPlace(Place):
             raise self.blame(failure) from None
 
     def blame(self, failure: NodeFailure) -> NodeFailure:
-        kind = PreviousFull if isinstance(failure, NodeFull) else type(failure)
+        """A write that it refuses has been taken by the new node."""
+        kind = FullOnRetry if isinstance(failure, NodeFull) else type(failure)
         return kind(f"depends on {self.previous}, which {failure}")
 
 

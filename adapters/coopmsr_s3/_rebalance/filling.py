@@ -10,7 +10,7 @@ from coopmsr_s3._catalog.members.roster import unreachable
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses, refilling
 from coopmsr_s3._catalog.scanning import Scanned
-from coopmsr_s3._errors import NodeFailure, PreviousFull
+from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.layouts import Seat, nodes_in
 from coopmsr_s3._format.names import TREES
 from coopmsr_s3._node.meter import Throttle
@@ -19,7 +19,7 @@ from coopmsr_s3._places.places import MovingPlace
 from coopmsr_s3._rebalance.carrying import Carrier, left_behind
 from coopmsr_s3._rebalance.inventory import Inventory
 from coopmsr_s3._rebalance.voting import Outdated
-from coopmsr_s3._reports import Health, Progress, RebalanceReport
+from coopmsr_s3._reports import Health, Problem, Progress, RebalanceReport
 from coopmsr_s3._upkeep.job import Job, JobOptions, Runner
 from coopmsr_s3._upkeep.mender import Mender
 from coopmsr_s3._upkeep.survey import ObjectSurvey
@@ -124,9 +124,17 @@ class FillingJob(Job):
     def _count(self, found: ObjectSurvey) -> None:
         super()._count(found)
         partition = self._layout.partition_of(found.listing.key)
-        seats = enumerate(self._layout.rows[partition])
-        if any(_is_unfinished(found, place, self._task_of(seat)) for place, seat in seats):
-            self._unfinished.add(partition)
+        for place, seat in enumerate(self._layout.rows[partition]):
+            if any(
+                _is_unfinished(found, place, task) for task in {seat.state, self._task_of(seat)}
+            ):
+                self._unfinished.add(partition)
+                if not found.is_readable:
+                    text = (
+                        f"the places of {found.listing.key!r} stay until it can be read. Bring "
+                        "back the nodes that had it, or rm it if it is lost"
+                    )
+                    self._roster.log.add(Problem("warning", text, found.listing.key))
         if found.health is not Health.HEALTHY:
             self._degraded.add(partition)
 
@@ -151,14 +159,22 @@ def _moving_place(found: ObjectSurvey) -> MovingPlace | None:
     return next((place for place in places if isinstance(place, MovingPlace)), None)
 
 
-def _is_unfinished(found: ObjectSurvey, place: int, state: str) -> bool:
-    """A move need not make up for what its source never had, nor a rebuild for what is lost."""
-    failure = found.failures.get(place)
-    if state == "moving":
-        return bool(failure and not isinstance(failure, PreviousFull)) or any(
-            stripe.to_copy is not None or place in stripe.bad & {*stripe.unreadable, *stripe.strays}
-            for stripe in found.stripes
-        )
-    if state != "rebuilding" or found.health is Health.UNRECOVERABLE:
+def _is_unfinished(found: ObjectSurvey, place: int, task: str) -> bool:
+    """A rebuild cannot wait for what is lost."""
+    if task == "moving":
+        return place in found.failures or _may_be_on_the_source(found, place)
+    if task != "rebuilding" or found.health is Health.UNRECOVERABLE:
         return False
-    return bool(failure) or not found.is_readable or place in found.incomplete_nodes
+    return place in found.failures or not found.is_readable or place in found.incomplete_nodes
+
+
+def _may_be_on_the_source(found: ObjectSurvey, place: int) -> bool:
+    """What it seems to lack may be on a disk that is not mounted. So a move ends without that only
+    if the object can be read without it.
+    """
+    if any(
+        s.to_copy is not None or place in s.bad & {*s.unreadable, *s.strays} for s in found.stripes
+    ):
+        return True
+    newest = {entry.node for copies in found.listing.commits[:1] for entry in copies}
+    return not found.is_readable and (place in found.incomplete_nodes or place not in newest)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from coopmsr_s3._catalog.joining.labelling import label_nodes, label_replacements
+from coopmsr_s3._catalog.joining.labelling import label_nodes, note_refill
 from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
@@ -30,6 +30,8 @@ from coopmsr_s3._reports import Progress, RebalanceReport
 from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here
 
 _ACTION = "rebalance"
+_EMPTY = NodeRefused("is empty. Mount its disk, or run `coopmsr repair` if it is a replacement")
+"""Its places must not move on the word of a disk that is only missing."""
 _MOST_STALLS = 2
 _CARRIERS_SHARE = 1 / 8  # Of a rate limit, while workers do the current versions.
 
@@ -83,6 +85,15 @@ class Rebalancer:
         if not roster.labels.store_id:
             roster.require(roster.k, _ACTION)
             raise UnavailableError(NO_STORE)
+        for number in sorted(roster.labels.blank):
+            roster.mark_down(number, _EMPTY)
+        return roster
+
+    def _muster_in(self, layout: Layout) -> StoreRoster:
+        """Afresh, since a node that had no room for a ballot can still be read and emptied."""
+        roster = self._muster()
+        if roster.layout.epoch != layout.epoch:
+            raise Outdated
         return roster
 
     def _wish(self, roster: StoreRoster) -> list[Member] | None:
@@ -98,7 +109,6 @@ class Rebalancer:
         if not roster.config.is_a_pool:
             return True
         Inventory(roster, layout, self._drop, dry_run=True).require_witnesses()
-        label_replacements(roster)
         if layout.epoch:
             announce(roster, self._drop)
         vote, own = Vote(roster), _in_partitions(roster)
@@ -114,12 +124,12 @@ class Rebalancer:
         """Return whether there is a new layout."""
         layout, members = _in_partitions(roster), self._wish(roster)
         if members:
-            findings = self._prepare(roster, layout)
+            findings = self._prepare(self._muster_in(layout), members)
         elif {seat.node for seat in layout.vacancies}.intersection(layout.present):
             findings = Findings(silent=set(layout.present))  # Heirs must not wait for a scan.
         else:
-            findings = self._fill(roster, runner)
-        own = next_layout(layout, findings, members)
+            findings = self._fill(roster.layout, runner)
+        own = next_layout(layout, replace(findings, full=roster.full), members)
         vote = Vote(roster)
         vote.look()
         if is_the_same_but_for_its_epoch(own, layout) and vote.last_offer(own) is own:
@@ -130,8 +140,9 @@ class Rebalancer:
         roster.all_nodes.lease.adopt(chosen)
         return True
 
-    def _prepare(self, roster: StoreRoster, layout: Layout) -> Findings:
+    def _prepare(self, roster: StoreRoster, members: list[Member]) -> Findings:
         """Refuses before it has changed anything."""
+        layout = _in_partitions(roster)
         missing, drop = self._vet_newcomers(roster), self._drop.intersection(layout.present)
         require_empty(roster, set(roster.waiting).difference(missing))
         inventory = Inventory(roster, layout, drop, dry_run=False)
@@ -142,7 +153,9 @@ class Rebalancer:
         create_nodes(roster, missing)
         enlist(roster, roster.waiting, layout, _ACTION)
         inspect_nodes(roster, [*roster.up, *roster.waiting])
-        inventory.findings.silent |= roster.dropped
+        heirs = {seat.node for row in layout.rows for seat in row if seat.is_lost}
+        note_refill(roster, {node for node in heirs if members[node].role == "draining"}, _ACTION)
+        inventory.findings.silent |= roster.dropped - roster.full
         return inventory.findings
 
     def _vet_newcomers(self, roster: StoreRoster) -> list[int]:
@@ -151,25 +164,24 @@ class Rebalancer:
         roster.labels = labels
         return missing
 
-    def _fill(self, roster: StoreRoster, runner: Runner) -> Findings:
+    def _fill(self, layout: Layout, runner: Runner) -> Findings:
         """The partitions that have lost the most places go first, in a pass of their own."""
-        layout, by_loss = roster.layout, dict[int, set[int]]()
+        by_loss: dict[int, set[int]] = {}
         for partition, row in enumerate(layout.rows):
             if is_changing(row):
                 by_loss.setdefault(sum(seat.is_lost for seat in row), set()).add(partition)
-        inventory, finished = Inventory(roster, layout, dry_run=False), set[int]()
         if not by_loss:
+            inventory = Inventory(self._muster_in(layout), layout, dry_run=False)
             inventory.take()
             self._report.bytes_freed += inventory.bytes_freed
+            return inventory.findings
+        finished: set[int] = set()
         options, throttle, runner = self._share_the_rate(runner)
         for _, partitions in sorted(by_loss.items(), reverse=True):
-            own = self._muster()
-            if own.layout.epoch != layout.epoch:
-                raise Outdated
-            job = FillingJob(own, partitions, options, self._progress, self._report, throttle)
+            roster = self._muster_in(layout)
+            job = FillingJob(roster, partitions, options, self._progress, self._report, throttle)
             finished |= job.fill(runner)
-            inventory = job.inventory
-        return replace(inventory.findings, finished=finished)
+        return replace(job.inventory.findings, finished=finished)
 
     def _share_the_rate(self, runner: Runner) -> tuple[JobOptions, Throttle | None, Runner]:
         options = self._options

@@ -96,6 +96,6 @@ class Vote:
         if count < self._quorum:
             raise UnavailableError(
                 f"a new layout needs {self._quorum} of the {len(self._layout.present)} nodes, and "
-                f"has {count}. {self._roster.explain_down()} If too many are lost, first replace "
-                "some with empty nodes, and run `coopmsr repair`"
+                f"has {count}. {self._roster.explain_down()} If too many are lost, replace "
+                "some with empty nodes, run `coopmsr repair`, and --drain those"
             )

@@ -40,8 +40,8 @@ def start_copies(found: ObjectSurvey, scope: frozenset[int]) -> Writes:
     def write(node: Place) -> None:
         # Without a trace of these, the node would look like one put back from an old backup.
         for name in passed_over:
-            node.write(Name(name.key, name.id, Kind.HEARTBEAT))
-        node.write(current.name, content)
+            node.restore(Name(name.key, name.id, Kind.HEARTBEAT))
+        node.restore(current.name, content)
 
     nodes = [roster.nodes[index] for index in (found.lacking - unmended) & scope]
     return {node.index: node.pool.submit(write, node) for node in nodes}
@@ -66,7 +66,7 @@ def _copy_indexes(found: ObjectSurvey, manifest: Manifest, scope: frozenset[int]
             failed.update(targets)
             return
         for node in (roster.nodes[target] for target in targets):
-            write = node.pool.submit(node.write, index.name, index.dump())
+            write = node.pool.submit(node.restore, index.name, index.dump())
             if not _succeeds(found, node.index, write):
                 failed.add(node.index)
 

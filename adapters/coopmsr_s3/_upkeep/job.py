@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from coopmsr_s3._catalog.joining.labelling import (
     end_refill,
     label_nodes,
-    label_replacements,
     spread_layout,
 )
 from coopmsr_s3._catalog.listings import look_up
@@ -23,6 +22,7 @@ from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._catalog.scanning import Scanned, scan
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
@@ -119,7 +119,9 @@ class Job:
         call_roll(roster, mending=True)
         self._were_blank = set(roster.labels.blank)
         if options.writes and roster.labels.store_id:
-            label_replacements(roster, options.scope)
+            # While k nodes are silent, labels would make witnesses of nodes that know nothing.
+            if len(roster.down) < roster.k or has_witnesses(roster):
+                label_nodes(roster, options.scope)
             self._scope -= roster.labels.blank
             if roster.layout.epoch and self._takes_every_key:
                 spread_layout(roster, self._scope.intersection(roster.up))

@@ -217,7 +217,7 @@ class StripeRepairer:
         if not (shards and self._is_still_there(state)):
             return
         places, name = self._places(state), state.stripe.name
-        writes = {i: places[i].pool.submit(places[i].write, name, shards[i]) for i in shards}
+        writes = {i: places[i].pool.submit(places[i].restore, name, shards[i]) for i in shards}
         for index, write in writes.items():
             state.strays.pop(index, None)  # Even a write that failed may have replaced it.
             if isinstance(error := write.exception(), NodeFailure):

@@ -33,7 +33,7 @@ def test_histories_with_stripes_that_overlap():
 @pytest.mark.certify
 @pytest.mark.parametrize("seed", range(1, 21))
 def test_a_hundred_thousand_histories(seed):
-    explore(5000, seed, dice=(PoolDice, RivalDice, PoolDice, Dice)[seed % 4])
+    explore(5000, seed, dice=PoolDice if seed > 12 else RivalDice if seed % 2 else Dice)
 
 
 def test_histories_in_folders():

@@ -1,6 +1,6 @@
 import pytest
 
-from coopmsr_s3._format.names import LABEL, parse_name
+from coopmsr_s3._format.names import FULL_NOTE, LABEL, parse_name
 from tests.coopmsr_s3.site import content
 
 OBJECTS = {f"key-{number}": content(900 * number, number) for number in range(24)}
@@ -38,5 +38,5 @@ def assert_whole(site, objects=OBJECTS):
     assert store.check(deep=True).health == "healthy"
     for node in layout.present:
         names = set(site.names(node)) - {LABEL, str(layout.stamp_of(node))}
-        keys = {parse_name(name).key for name in names}
+        keys = {parse_name(name).key for name in names if not name.startswith(FULL_NOTE)}
         assert all(node in (seat.node for seat in layout.row_of(key)) for key in keys)

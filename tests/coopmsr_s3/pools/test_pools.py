@@ -196,6 +196,16 @@ def test_a_get_or_a_put_takes_no_more_requests(new_pool, serving):
 
 
 @pytest.mark.s3
+@pytest.mark.slow_nodes
+def test_a_listing_does_not_wait_for_a_zone_that_hangs(new_pool):
+    site = new_pool(12, {"key": b"data"}, placing=lambda node: {"zone": str(node % 3)})
+    site.proxy.fail(faults.hang, nodes=range(0, 12, 3))
+    problems = []
+    assert [info.key for info in site.open(notify=problems.append).ls()] == ["key"]
+    assert ["left behind" in problem.message for problem in problems] == [True] * 4
+
+
+@pytest.mark.s3
 def test_a_new_client_finds_the_layout_past_nodes_that_fail(new_pool):
     site = new_pool(objects={"key": b"data"})
     site.proxy.fail(faults.reset, nodes=[6, 7])

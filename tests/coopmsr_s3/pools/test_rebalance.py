@@ -1,6 +1,7 @@
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from io import BytesIO
 
 import pytest
@@ -153,12 +154,52 @@ def test_an_object_that_is_lost_already_holds_nothing_up(new_pool):
     assert (report.finished, report.unrecoverable) == (True, 1)
 
 
+@pytest.mark.parametrize("is_labelled", [False, True])
+def test_no_place_moves_off_a_disk_that_is_only_missing(new_pool, is_labelled):
+    site = new_pool(5)
+    disks = site.snapshot(0, 1, 2)
+    site.empty(0, 1, 2)
+    if is_labelled:
+        site.put("meanwhile", b"")
+        site.store.rm("meanwhile", purge=True)
+    site.grow(5)
+    with suppress(UnavailableError):
+        assert not site.store.rebalance(drain=range(5)).finished
+    for node, held in disks.items():
+        for name in filter(parse_name, held) if is_labelled else held:
+            site.write(node, name, held[name])
+    assert {key: site.get(key, site.open()) for key in OBJECTS} == OBJECTS
+    assert site.store.rebalance(drain=range(5)).finished
+
+
+def test_an_empty_node_is_left_to_repair(new_pool):
+    site = new_pool()
+    site.empty(2)
+    report = site.store.rebalance(drain=[2])
+    assert (report.finished, report.degraded, site.names(2)) == (False, True, [])
+    site.store.repair()
+    assert site.store.rebalance().finished
+
+
+@pytest.mark.s3
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("refused", [".stripe-", "coopmsr-ballot"])
+def test_a_full_heir_can_be_drained(new_pool, k, refused):
+    site = new_pool(k=k)
+    site.proxy.fail(faults.error(507), [4], when=lambda r: r.method == "PUT" and refused in r.name)
+    assert site.store.rebalance(drop=[0]).finished == (refused != ".stripe-")
+    assert site.store.rebalance(drain=[4]).finished
+    assert_whole(site)
+
+
 def test_a_new_node_must_be_empty_and_its_own(new_pool):
     site, other = new_pool(), new_pool(5)
     config = site.config()
     config["node"].append(other.config()["node"][0])
     with pytest.raises(ConfigError, match=r"node 8 .* belongs to another store"):
         site.open(config).rebalance()
+    with pytest.raises(ConfigError, match=r"node 8 .* belongs to another store"):
+        site.store.reload(config)
     other.delete(0, "coopmsr-node")
     before = other.snapshot()
     with pytest.raises(ConfigError, match="node 8 must start empty"):

@@ -7,7 +7,7 @@ from functools import partial
 from coopmsr_s3._catalog.members.labels import NO_STORE, list_stamps, read_label
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._catalog.members.witnesses import has_witnesses, refilling
+from coopmsr_s3._catalog.members.witnesses import refilling
 from coopmsr_s3._errors import (
     ConfigError,
     Damaged,
@@ -66,12 +66,6 @@ def label_nodes(
     labels.found = labels.found | written
 
 
-def label_replacements(roster: StoreRoster, among: Iterable[int] | None = None) -> None:
-    """While k nodes are silent, labels would make witnesses of nodes that know nothing."""
-    if roster.labels.store_id and (len(roster.down) < roster.k or has_witnesses(roster)):
-        label_nodes(roster, among)
-
-
 def write_labels(
     roster: Roster, write: Callable[[Place], Label], indexes: Iterable[int]
 ) -> dict[int, Label]:
@@ -94,6 +88,16 @@ def write_labels(
 def spread_layout(roster: StoreRoster, among: Iterable[int]) -> set[int]:
     """Return the nodes that have the roster's layout, or a later one. They must be labelled."""
     return set(roster.on_each(partial(_give_layout, roster.layout), among))
+
+
+def note_refill(roster: StoreRoster, numbers: set[int], action: str) -> None:
+    """Have these count as replaced nodes that no repair has completed."""
+    if numbers and roster.config.code.m >= roster.k:
+        noted = roster.on_each(
+            lambda node: node.write(REFILL_NOTE), numbers.intersection(roster.up)
+        )
+        if failed := numbers - noted.keys():
+            raise UnavailableError(f"{action} needs {roster.name(failed)}. {roster.explain_down()}")
 
 
 def end_refill(roster: Roster, complete: Iterable[int]) -> None:

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
@@ -32,9 +33,12 @@ def _try_out(nodes: Nodes, config: Config, changed: set[int]) -> None:
         roster = StoreRoster(trial, ProblemLog())
         call_roll(roster, for_reading=not changed)
         require_every_table(config, roster.layout)
+        added = roster.gather(roster.start_reads(read_label, roster.waiting), lambda _: True)
+        roster.accept(roster.labels.found | dict.fromkeys(roster.labels.blank) | added)
         known = {label.store for node in nodes if (label := node.label)}
         if known and roster.labels.store_id not in (None, *known):
             raise ConfigError("its nodes belong to another store")
+        changed = changed.intersection(roster.members)
         if silent := changed & roster.down.keys():
             raise ConfigError(f"cannot use the new {name_nodes(silent)}. {roster.explain_down()}")
         if known and (empty := changed & roster.labels.blank) and not has_witnesses(roster):

@@ -13,7 +13,7 @@ from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._errors import ConfigError, NoSuchBucket, UnavailableError
+from coopmsr_s3._errors import ConfigError, NoSuchBucket, UnavailableError, Unreadable
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Layout
 from coopmsr_s3._format.names import LABEL, TREES
@@ -49,13 +49,21 @@ def start_store(roster: StoreRoster) -> list[int]:
 
 def vet_nodes(roster: StoreRoster, numbers: Collection[int], action: str) -> list[int]:
     """Raises unless each is empty or is who the config says. Return those that do not exist."""
-    missing = sorted(
-        i for i, is_missing in roster.on_each(_is_missing, numbers).items() if is_missing
-    )
-    present = set(numbers).difference(missing, roster.down)
-    roster.accept(roster.labels.found | roster.on_each(read_label, present))
+    missing = []
+
+    def look(place: Place) -> Label | None:
+        try:
+            return read_label(place)
+        except NoSuchBucket:
+            missing.append(place.number)
+        except Unreadable:
+            if place.number not in roster.waiting:  # No repair would write a newcomer's again.
+                raise
+        return None
+
+    roster.accept(roster.labels.found | roster.on_each(look, numbers))
     require_answers(roster, numbers, action)
-    return missing
+    return sorted(missing)
 
 
 def create_nodes(roster: StoreRoster, missing: Collection[int]) -> None:
@@ -116,11 +124,3 @@ def _start_pool(roster: StoreRoster) -> None:
         raise
     roster.all_nodes.lease.adopt(layout)
     roster.catch_up()
-
-
-def _is_missing(node: Place) -> bool:
-    try:
-        read_label(node)
-    except NoSuchBucket:
-        return True
-    return False

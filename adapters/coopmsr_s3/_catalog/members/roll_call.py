@@ -15,13 +15,12 @@ _LONGEST_LABEL_SECONDS = 30.0
 
 
 def call_roll(roster: Roster, *, for_reading: bool = False, mending: bool = False) -> None:
-    """A reader waits only a moment for nodes that a write may have missed. With `mending`, a label
+    """A reader waits only a moment for the nodes that it can do without. With `mending`, a label
     that its server cannot read counts as none, so that it gets replaced.
     """
 
     def suffices(labels: dict[int, Label | None]) -> bool:
-        needed = len(roster.members) - roster.config.may_miss_a_write
-        return sum(map(bool, (known | labels).values())) >= needed
+        return roster.has_labels_enough(known | labels)
 
     def read(node: Place) -> Label | None:
         try:

@@ -89,6 +89,10 @@ class Roster:
         self.labels = labels
         labels.require_no_faults(nodes)
 
+    def has_labels_enough(self, labels: Mapping[int, Label | None]) -> bool:
+        """For the rest to be worth only a short wait."""
+        return sum(map(bool, labels.values())) >= self.config.write_quorum
+
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         self._readmission.postpone(index)
         self.down[index] = failure.copy()
@@ -276,12 +280,9 @@ class Roster:
         for index in self.down:
             self._readmission.postpone(index)
         self._age = Stopwatch(self.nodes)
-        self.accept(self.gather(self.start_reads(read_label), self._has_labels_enough))
+        self.accept(self.gather(self.start_reads(read_label), self.has_labels_enough))
         for index in self.labels.blank - same if self.key else ():
             self.mark_down(index, NodeRefused("has no label. Run `coopmsr repair`"))
-
-    def _has_labels_enough(self, labels: dict[int, Label | None]) -> bool:
-        return sum(map(bool, labels.values())) >= len(self.members) - self.config.may_miss_a_write
 
 
 def _good_time() -> float:

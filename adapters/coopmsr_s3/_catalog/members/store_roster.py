@@ -1,10 +1,11 @@
 """All the nodes, as an operation on many keys sees them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._config import LeftTable
 from coopmsr_s3._errors import NodeFailure, NodeRefused
+from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Layout, Row, nodes_in
 from coopmsr_s3._places.nodes import VACANT, Nodes
 from coopmsr_s3._places.places import MovingPlace, Places
@@ -28,6 +29,19 @@ class StoreRoster(Roster):
         """The nodes that were added to the config, and have not joined."""
         tables = list(enumerate(self.config.node))[len(self.layout.members) :]
         return [number for number, table in tables if not isinstance(table, LeftTable)]
+
+    def has_labels_enough(self, labels: Mapping[int, Label | None]) -> bool:
+        """In a large pool some node is always down, and a listing must not wait for it."""
+        if not self.layout.epoch:
+            return super().has_labels_enough(labels)
+        labelled = {number for number, label in labels.items() if label}
+        needed = max(self.k, self.config.code.m + 1)
+        if len(self.members) - len(labelled) + self.layout.most_lost <= self.config.n - needed:
+            return True
+        return all(
+            sum(labelled.issuperset(seat.nodes) and not seat.is_lost for seat in row) >= needed
+            for row in self.layout.rows
+        )
 
     def leave_out(self, numbers: Iterable[int], why: NodeRefused) -> None:
         """They get no request, and no report."""

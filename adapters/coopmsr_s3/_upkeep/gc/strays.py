@@ -17,12 +17,18 @@ def strays_of(found: Scanned) -> list[ListedName]:
 
 def free_strays(deleter: Deleter, found: Scanned) -> list[ListedName]:
     """Return those that were freed. In another layout they may be the key's own again."""
-    roster, strays, freed = found.roster, strays_of(found), []
-    everyone = roster.all_nodes.everyone(found.layout)
+    strays, freed = strays_of(found), list[ListedName]()
+    if not strays:
+        return freed
+    everyone = found.roster.all_nodes.everyone(found.layout)
     for first in range(0, len(strays), _AT_ONCE):
-        asked = time.monotonic()
-        roster.catch_up()
-        if not roster.all_nodes.lease.was_renewed(found.layout, since=asked):
+        if not (_is_current(found) or _is_current(found)):  # The first may meet the lease's end.
             break
         freed += deleter.delete_from(everyone, strays[first : first + _AT_ONCE])
     return freed
+
+
+def _is_current(found: Scanned) -> bool:
+    asked = time.monotonic()
+    found.roster.catch_up()
+    return found.roster.all_nodes.lease.was_renewed(found.layout, since=asked)

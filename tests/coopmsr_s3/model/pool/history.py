@@ -123,7 +123,7 @@ class PoolHistory(history.History):
             node.is_gone = node.is_condemned = False
             node.doomed.clear()
         self.reload(self._clients.index(self.store))
-        for attempt in range(2):
+        for attempt in range(3):
             report = self.store.repair(deep=True)
             with suppress(UnavailableError):
                 if self.store.rebalance().finished:

@@ -54,7 +54,7 @@ HISTORIES = {
         *[("rebalance", (4,)), RESUME],
     ],
     "and before their node joins again": [
-        *[FIXED, ADD, WITH_STRAYS_LEFT, ("rebalance", (0,), [("delete", 0, ("fail_once", 1))])],
+        *[FIXED, ADD, WITH_STRAYS_LEFT, ("rebalance", (0,), [("delete", 3, ("fail_once", 1))])],
     ],
     "repair writes only in its own layout": [
         *[("start", 0, 3, None), ("down", 0), PUT, ("down",)],
@@ -71,6 +71,11 @@ HISTORIES = {
     ],
 }
 FINDINGS = "may not|too few copies|is hidden|is lost|wrong bytes"
+
+
+@pytest.mark.parametrize("damage", [("crack", (-1,), 1, 0), ("rot", (-1,), 0, "unreadable")])
+def test_a_newcomer_is_damaged_between_its_label_and_its_first_layout(damage):
+    replay((2, 2), [FIXED, ADD, ("rebalance", (), [("ballot", 0, DIE)]), damage])
 
 
 @pytest.mark.parametrize("guard", WITHOUT)
