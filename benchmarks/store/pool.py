@@ -25,7 +25,8 @@ STORE = "0" * 32
 def rebuilding(rate: float, each: int, constructions: list[str]) -> None:
     """A lost node is first replaced by an empty one, for a quarter of the keys, and then dropped.
 
-    Each partition has as many objects, as is nearly so in a large store.
+    Each partition has as many objects, as is nearly so in a large store. So short a fill is slowed
+    by its start and end. "over fill" is therefore against the node's full rate.
     """
     print(f"{each * PARTITIONS} objects of 8 MiB on {NODES} nodes, each at {rate / 1e6:g} MB/s")
     print("code     MB lost  drop s  drop MB/s  fill MB/s  over fill  over rs   CPU")
@@ -48,7 +49,7 @@ def rebuilding(rate: float, each: int, constructions: list[str]) -> None:
         speeds[construction] = speed = report.bytes_written / seconds
         print(
             f"{construction:<8}{report.bytes_written / 1e6:>8.0f}{seconds:>8.1f}"
-            f"{speed / 1e6:>11.2f}{fill_speed / 1e6:>11.2f}{speed / fill_speed:>11.2f}"
+            f"{speed / 1e6:>11.2f}{fill_speed / 1e6:>11.2f}{speed / rate:>11.2f}"
             f"{speed / speeds[constructions[0]]:>9.2f}{busy / seconds:>6.0%}",
             flush=True,
         )

@@ -74,9 +74,9 @@ def _by_place(
     seats = {
         place: seat
         for place, seat in enumerate(roster.nodes.row)
-        if seat.state != "vacant" and silent.isdisjoint(seat.nodes)
+        if seat.state != "vacant" and (not silent or silent.isdisjoint(seat.nodes))
     }
-    own = entries = [entry for entry in entries if entry.node not in silent]
+    own = entries = [entry for entry in entries if entry.node not in silent] if silent else entries
     if roster.layout.epoch:
         places = {node: place for place, seat in seats.items() for node in seat.nodes}
         once: dict[object, ListedName] = {}

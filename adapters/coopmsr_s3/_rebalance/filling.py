@@ -60,9 +60,7 @@ class FillingJob(Job):
             report.bytes_freed += self.inventory.bytes_freed
             for count in ("shards_rebuilt", "bytes_read", "requests", "bytes_written"):
                 setattr(report, count, getattr(report, count) + getattr(tally.report, count))
-        call_roll(
-            self._roster
-        )  # A node that was emptied meanwhile has listed nothing, and no error.
+        call_roll(self._roster)  # A node that was emptied meanwhile gave no error.
         if self._roster.layout.epoch != self._layout.epoch:
             raise Outdated
         finished = {p for p in self._partitions if p not in self._unfinished and self._saw_all(p)}
@@ -125,9 +123,8 @@ class FillingJob(Job):
         super()._count(found)
         partition = self._layout.partition_of(found.listing.key)
         for place, seat in enumerate(self._layout.rows[partition]):
-            if any(
-                _is_unfinished(found, place, task) for task in {seat.state, self._task_of(seat)}
-            ):
+            tasks = {seat.state, self._task_of(seat)}
+            if any(_is_unfinished(found, place, task) for task in tasks):
                 self._unfinished.add(partition)
                 if not found.is_readable:
                     text = (
@@ -172,9 +169,8 @@ def _may_be_on_the_source(found: ObjectSurvey, place: int) -> bool:
     """What it seems to lack may be on a disk that is not mounted. So a move ends without that only
     if the object can be read without it.
     """
-    if any(
-        s.to_copy is not None or place in s.bad & {*s.unreadable, *s.strays} for s in found.stripes
-    ):
-        return True
+    for state in found.stripes:
+        if state.to_copy is not None or place in state.bad & {*state.unreadable, *state.strays}:
+            return True
     newest = {entry.node for copies in found.listing.commits[:1] for entry in copies}
     return not found.is_readable and (place in found.incomplete_nodes or place not in newest)

@@ -119,10 +119,9 @@ class StripeRepairer:
         meter = Meter(self._throttle, patient=True)
         with self._upload_budget.hold(stripe.shard_size):
             try:
+                read = source.pool.submit(read_verified, source, stripe, meter)
                 with place.blaming_the_previous():
-                    position, shard = source.pool.submit(
-                        read_verified, source, stripe, meter
-                    ).result()
+                    position, shard = read.result()
                 if position != index:
                     state.needs_audit = True  # It may be the only one of its kind.
                     raise Damaged(misplaced(source, position))

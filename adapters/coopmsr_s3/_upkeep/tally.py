@@ -66,9 +66,8 @@ class Tally:
             self._objects[health] += 1
         elif not is_superseded(found.roster, found.current.name):
             state = next(state for state in found.stripes if state.health is health)
-            self._count_loss(
-                key, health, _explain(state), state.numbers({*state.bad, *state.unreachable})
-            )
+            nodes = state.numbers(state.bad.union(state.unreachable))
+            self._count_loss(key, health, _explain(state), nodes)
 
     def finish(
         self,
@@ -135,9 +134,8 @@ class Tally:
 
 def _explain(state: StripeState) -> str:
     if state.health is Health.UNAVAILABLE:
-        return (
-            f"{state.stripe} cannot be read without {name_nodes(state.numbers(state.out_of_reach))}"
-        )
+        needed = name_nodes(state.numbers(state.out_of_reach))
+        return f"{state.stripe} cannot be read without {needed}"
     bad = name_nodes(state.numbers(state.bad))
     cause = (
         "its good shards contradict its manifest"

@@ -16,9 +16,9 @@ from coopmsr_s3._errors import (
     UnavailableError,
     Unreadable,
 )
-from coopmsr_s3._format.documents import FORMAT, Label, checksum
+from coopmsr_s3._format.documents import FORMAT, Label, checksum, is_intact
 from coopmsr_s3._format.ids import is_flat
-from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout
+from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout, Stamp
 from coopmsr_s3._format.names import BALLOTS, LABEL, REFILL_NOTE, TREES, parse_name
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._places.places import Place
@@ -47,18 +47,18 @@ def label_nodes(
         labels.allow_flat_names if labels.store_id else any(roster.on_each(_may_be_older).values())
     )
 
+    label_of = partial(
+        Label, format=number, store=store, k=k, m=m, upgraded=upgraded, pooled=layout.epoch > 0
+    )
+
     def write(place: Place) -> Label:
-        shape = {"k": k, "m": m, "upgraded": upgraded, "pooled": layout.epoch > 0}
-        label = Label.model_validate({"store": store, "node": place.number, **shape})
         for node in place.nodes:
             if place.index in replacements and not (len(place.nodes) > 1 and node.label):
                 node.write(REFILL_NOTE)
             if layout.epoch:
                 node.write(str(layout.stamp_of(node.number)), layout.dump())
-            node.write(
-                LABEL, label.model_copy(update={"format": number, "node": node.number}).dump()
-            )
-        return label.model_copy(update={"format": number})
+            node.write(LABEL, label_of(node=node.number).dump())
+        return label_of(node=place.number)
 
     written = write_labels(roster, write, behind.difference(roster.down))
     labels.is_refilling |= dict.fromkeys(replacements & written.keys(), True)
@@ -93,9 +93,7 @@ def spread_layout(roster: StoreRoster, among: Iterable[int]) -> set[int]:
 def note_refill(roster: StoreRoster, numbers: set[int], action: str) -> None:
     """Have these count as replaced nodes that no repair has completed."""
     if numbers and roster.config.code.m >= roster.k:
-        noted = roster.on_each(
-            lambda node: node.write(REFILL_NOTE), numbers.intersection(roster.up)
-        )
+        noted = roster.on_each(lambda node: node.write(REFILL_NOTE), numbers & {*roster.up})
         if failed := numbers - noted.keys():
             raise UnavailableError(f"{action} needs {roster.name(failed)}. {roster.explain_down()}")
 
@@ -125,7 +123,7 @@ def _give_layout(layout: Layout, place: Place) -> None:
     node, stamp = place.node, layout.stamp_of(place.number)
     stamps, label = list_stamps(node)[0], node.label
     is_ahead = any(other.epoch > stamp.epoch and other[1:] == stamp[1:] for other in stamps)
-    if not (is_ahead or (stamp in stamps and _is_intact(node, layout))):
+    if not (is_ahead or (stamp in stamps and _holds_intact(node, stamp))):
         node.write(str(stamp), layout.dump())
     if not (label and label.pooled):
         node.write(LABEL, layout.label_of(node.number).dump())
@@ -136,11 +134,9 @@ def _give_layout(layout: Layout, place: Place) -> None:
             node.delete(str(name))
 
 
-def _is_intact(node: Node, layout: Layout) -> bool:
+def _holds_intact(node: Node, stamp: Stamp) -> bool:
     with suppress(Damaged, Unreadable):
-        return (
-            node.read_document(str(layout.stamp_of(node.number)), MAX_LAYOUT_SIZE) == layout.dump()
-        )
+        return is_intact(node.read_document(str(stamp), MAX_LAYOUT_SIZE))
     return False
 
 

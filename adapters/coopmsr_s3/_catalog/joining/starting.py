@@ -75,13 +75,12 @@ def require_empty(roster: StoreRoster, numbers: Collection[int]) -> None:
     """What a node holds when it joins is taken for strays, and deleted."""
 
     def holds_names(place: Place) -> bool:
-        return any(next(place.node.list_all(tree), None) for tree in TREES) and not read_label(
-            place
-        )
+        """With a label, another rebalance has just taken it in."""
+        firsts = (next(place.node.list_all(tree), None) for tree in TREES)
+        return any(firsts) and not read_label(place)
 
-    if used := [
-        number for number, is_used in roster.on_each(holds_names, numbers).items() if is_used
-    ]:
+    answers = roster.on_each(holds_names, numbers)
+    if used := [number for number in answers if answers[number]]:
         raise ConfigError(
             f"{name_nodes(used)} must start empty, and found some store's shards or manifests there"
         )
@@ -99,13 +98,11 @@ def enlist(roster: StoreRoster, numbers: Collection[int], layout: Layout, action
 
 
 def require_answers(roster: StoreRoster, numbers: Collection[int], action: str) -> None:
+    if not set(numbers).isdisjoint(roster.members):
+        roster.require(len(roster.members), action)
     if failed := roster.down.keys() & numbers:
-        raise UnavailableError(
-            f"{action} needs {len(numbers)} of the {len(numbers)} nodes, and has "
-            f"{len(numbers) - len(failed)}. {roster.explain_down()}"
-            if set(numbers) >= set(roster.members)
-            else f"{action} cannot take in {name_nodes(failed)}. {roster.explain_down()}"
-        )
+        cause = roster.explain_down()
+        raise UnavailableError(f"{action} cannot take in {name_nodes(failed)}. {cause}")
 
 
 def _start_pool(roster: StoreRoster) -> None:

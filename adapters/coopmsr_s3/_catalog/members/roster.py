@@ -42,7 +42,7 @@ class Roster:
         if nodes.config.is_a_pool and not nodes.lease.was_ever_held:
             search_for_layout(nodes)
         self._begin(nodes, log, key, nodes.lease.layout)
-        self.is_remembering = remembering
+        self.is_remembering, self._age = remembering, Stopwatch(self.nodes)
         self.start_afresh()
 
     def _begin(self, nodes: Nodes, log: ProblemLog, key: str, layout: Layout) -> None:
@@ -57,7 +57,6 @@ class Roster:
         self._dropped_for_good: set[int] = set()
         """Those that may have missed a write which will not be sent again."""
         self._seat(layout)
-        self._age = Stopwatch(self.nodes)
 
     @property
     def members(self) -> Sequence[int]:

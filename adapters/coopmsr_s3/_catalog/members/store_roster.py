@@ -85,6 +85,11 @@ class _Part(Roster):
         self._begin(whole.all_nodes, whole.log, key, layout)
         self.is_remembering, self._age = whole.is_remembering, whole._age
         down, known, labels = whole.down.copy(), whole.labels, self.labels
+        if not (down or known.blank or known.is_refilling or layout.vacant):  # A scan's usual case.
+            labels.found = {
+                at: known.found[s.node] for at, s in enumerate(row) if s.node in known.found
+            }
+            return
         for place, seat in enumerate(row):
             if failure := _failure_of(self.nodes, place, down):
                 self._readmission.postpone(place)

@@ -85,7 +85,7 @@ class S3Bucket:
         more = {"continuation-token": token} if token else {}
         response, content = self._list(prefix, "" if token else after, watch, limit, more)
         if answers.is_from_seaweed(response):
-            self.keeps_empty_folders = True
+            self.keeps_empty_folders = self._seeks = True
         elif response.headers.get("server", "").startswith(("AmazonS3", "MinIO")):
             self.keeps_empty_folders = False
         return answers.page(content, answers.date(response), len(self._prefix), token)

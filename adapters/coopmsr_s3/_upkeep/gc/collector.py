@@ -108,9 +108,8 @@ class GarbageCollector:
         unclosed = {upload for upload, entries in by_upload(listing).items() if is_open(entries)}
         ending = uploads_to_end(listing, policy, spent(roster, listing) if unclosed else ())
         if ending:
-            outcome.deleted += self.deleter.delete(
-                roster, [e for es in ending.values() for e in es]
-            )
+            records = [entry for begun in ending.values() for entry in begun]
+            outcome.deleted += self.deleter.delete(roster, records)
             listing = listing.after(outcome.deleted) if self._dry_run else list_whole(roster, key)
         facts = read_facts(roster, listing, unclosed & ending.keys(), full_places)
         tried: set[ListedName | Name] = set()
@@ -129,9 +128,8 @@ class GarbageCollector:
         roster, outcome = found.roster, Outcome()
         try:
             if found.listing.entries and not (found.layout.epoch and roster.labels.blank):
-                outcome = self._collect_if_need_be(
-                    roster, WholeListing.of_all(roster, found.listing)
-                )
+                seen = WholeListing.of_all(roster, found.listing)
+                outcome = self._collect_if_need_be(roster, seen)
         except BeingMoved:
             text = "gc left alone the keys that are being moved. Run it after `coopmsr rebalance`"
             roster.log.add(Problem("warning", text))
