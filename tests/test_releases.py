@@ -228,6 +228,7 @@ def test_its_store_grows_into_a_pool_while_restic_backs_up(
             is_done.set()
         backups.result()
         store = site.open()
+        assert store.repair().shards_rebuilt <= 2  # Of a put that outlasted the wait for clients.
         assert store.check(deep=True).health == "healthy"
         site.empty(2, 5, 9)  # What follows depends on what was moved and rebuilt.
         assert {key: site.get(key, store) for key in old} == old

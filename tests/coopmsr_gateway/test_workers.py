@@ -272,15 +272,18 @@ from coopmsr_gateway._metrics import Metrics
 from coopmsr_gateway._workers.link import Say
 from coopmsr_gateway._workers.supervisor import Supervisor
 
+told, tell = os.pipe()
+
 def work(lender, is_first):
     lender.send(Say.READY)
     print(lender.take(10, 30), flush=True)
     if is_first:
+        os.read(told, 1)  # One that ends before the gateway serves is not replaced.
         ctypes.CDLL(None).pthread_exit(None)  # The link's thread stays, as one on a disk would.
     os.kill(os.getppid(), signal.SIGTERM)
     signal.pause()
 
-Supervisor([], 1, work, Ledger(10), Metrics(2, int)).run(int)
+Supervisor([], 1, work, Ledger(10), Metrics(2, int)).run(lambda: os.write(tell, b"!"))
 """
 
 
