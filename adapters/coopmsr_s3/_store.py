@@ -46,7 +46,7 @@ from coopmsr_s3._reports import (
     UploadInfo,
     VersionInfo,
 )
-from coopmsr_s3._upkeep.gc.collector import GarbageCollector
+from coopmsr_s3._upkeep.gc.job import GcJob
 from coopmsr_s3._upkeep.gc.plan import Policy
 from coopmsr_s3._upkeep.gc.purge import purge_key
 from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here, run_job
@@ -372,8 +372,8 @@ class Store:
         """
         durations = (keep_replaced, abandon_after, keep_uploads, keep_deletions)
         _require(all(seconds >= 0 for seconds in durations), "a duration cannot be negative")
-        collector = GarbageCollector(self._fresh_roster(), Policy(*durations), dry_run=dry_run)
-        return collector.run(progress or _ignore)
+        job = GcJob(self._fresh_roster(), Policy(*durations), dry_run=dry_run)
+        return job.run(progress or _ignore)
 
     def _new_log(self) -> ProblemLog:
         return ProblemLog(self._notify)

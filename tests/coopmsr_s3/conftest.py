@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from coopmsr_s3._catalog import commits, copies
-from coopmsr_s3._catalog.members import roster
+from coopmsr_s3._catalog.members import attendance, roster
 from coopmsr_s3._node.folder import bucket
 from coopmsr_s3._places import lease
 from coopmsr_s3._stripes import reader
@@ -46,7 +46,7 @@ def surroundings(monkeypatch, request):
     monkeypatch.setenv("no_proxy", "*")
     if not request.node.get_closest_marker("slow_nodes"):
         # On a loaded machine a sound node can lag, and going round it would change the counts.
-        for module in (copies, reader, roster):
+        for module in (attendance, copies, reader, roster):
             monkeypatch.setattr(module, "PATIENCE", 120)
     # A renewal would change the counts, and a rebalance waits for as long as a lease lasts.
     pools = request.node.get_closest_marker("pools")

@@ -8,6 +8,7 @@ from itertools import count
 import pytest
 
 from coopmsr_s3 import NotFoundError, Store
+from coopmsr_s3._places import lease
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -15,11 +16,14 @@ pytestmark = pytest.mark.s3
 
 OLD, NEW = content(3000, "old"), content(5000, "new")
 AT_ONCE = {"keep_replaced": 0, "abandon_after": 0}
+LEASE_SECONDS = 0.02
 COMMANDS = {
     "put": lambda store: store.put(BytesIO(NEW), "file"),
     "rm": lambda store: store.rm("file"),
     "repair": lambda store: store.repair(),
     "gc": lambda store: store.gc(**AT_ONCE),
+    "drain": lambda store: store.rebalance(drain=[0]),
+    "drop": lambda store: store.rebalance(drop=[0]),
 }
 
 
@@ -30,17 +34,18 @@ def small(new_site):
 
 def run(environment, config, command):
     os.environ.update(environment)
+    lease.LAYOUT_SECONDS = LEASE_SECONDS
     COMMANDS[command](Store(config))
 
 
-def kills(site, server, command):
-    """Yield after each run of the command, killed one write later than the run before. A kill at a
-    read leaves the nodes as one at the next write does.
+def kills(site, server, command, stride=1):
+    """Yield after each run of the command, killed a `stride` of writes later than the run before. A
+    kill at a read leaves the nodes as one at the next write does.
     """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__, "coopmsr_s3._node.s3.bucket"])
     start = site.snapshot()
-    for allowed in count():
+    for allowed in count(stride - 1, stride):
         process = context.Process(target=run, args=(server.environment, site.config(), command))
         site.proxy.clear()
 
@@ -135,3 +140,21 @@ def test_gc(new_site, server):
     for _ in kills(site, server, "gc"):
         assert store.check(deep=True).healthy == 1
         assert_only_holds(site, store, OLD)
+
+
+@pytest.mark.pools(LEASE_SECONDS)
+@pytest.mark.parametrize("command", ["drain", "drop"])
+@pytest.mark.parametrize("stride", [11, pytest.param(1, marks=pytest.mark.certify)])
+def test_rebalance(new_site, server, command, stride):
+    site = new_site(k=1, m=1, construction="rs", stripe_size=4096)
+    site.put("file", NEW)
+    site.grow(1)
+    if command == "drop":
+        site.grow(1)
+        assert site.store.rebalance().finished
+    for _ in kills(site, server, command, stride):
+        with site.direct() as store:
+            assert read(site, store) == NEW
+            assert COMMANDS[command](store).finished
+            assert store.check(deep=True).healthy == 1
+        assert sum(len(site.names(node, "shards/")) for node in range(1, site.n)) == 4

@@ -59,9 +59,8 @@ def _describe_margin(report: "CheckReport", has_zones: bool) -> str:
 def _detail(node: "NodeStatus") -> str:
     if node.state == "unused":
         return "`coopmsr rebalance` takes it in" if node.role == "waiting" else ""
-    return node.error or f"{node.bad_shards:,} bad shards" + ", draining" * (
-        node.role == "draining"
-    )
+    remark = ", draining" if node.role == "draining" else ""
+    return node.error or f"{node.bad_shards:,} bad shards{remark}"
 
 
 def print_health(report: "CheckReport", advice: str) -> None:
@@ -82,10 +81,8 @@ def print_health(report: "CheckReport", advice: str) -> None:
             f"Node {full} is full. Give it room, or free some with `coopmsr gc` or "
             "`coopmsr rm --purge KEY`. Then run `coopmsr repair`."
         )
-    if (
-        all(node.state in ("empty", "unused") for node in report.nodes)
-        and report.health == "unavailable"
-    ):
+    are_all_empty = all(node.state in ("empty", "unused") for node in report.nodes)
+    if are_all_empty and report.health == "unavailable":
         click.echo("No store is there.")
     elif report.health == "unavailable":
         click.echo("Too few nodes answer to tell whether all is there. Bring them back.")

@@ -24,9 +24,10 @@ from coopmsr_s3._catalog.listings import (
     look_up,
     start_look_up,
 )
+from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._catalog.members.full_nodes import note_full
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import FullOnRetry, NodeFailure, NodeRefused, StoreError, UnavailableError
 from coopmsr_s3._format.ids import PartId, Version, WriteId, is_flat
 from coopmsr_s3._format.manifests import Manifest

@@ -7,7 +7,8 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 from zlib import crc32
 
-from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, unreachable
+from coopmsr_s3._catalog.members.attendance import PATIENCE, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import (
     PUT_AGAIN,
     Damaged,

@@ -26,7 +26,7 @@ from coopmsr_s3._format.names import (
     parse_name,
     stem,
 )
-from coopmsr_s3._node.bucket import ListedObject, Page
+from coopmsr_s3._node.bucket import ListedObject
 from coopmsr_s3._places.places import Place
 
 BOTH_TREES = (MANIFESTS, SHARDS)
@@ -199,13 +199,9 @@ def list_key(
         start = FOLDER if (label := node.label) and not label.allows_flat_names else ""
     entries: list[ListedName] = []
     for tree in trees:  # Manifests first: a version's shards are all written before its manifest.
-        prefix, token = tree + stem(key) + start, None
+        prefix = tree + stem(key) + start
         after = prefix + since if since and start == FOLDER else ""  # Flat names sort apart.
-        while True:
-            page = node.list_page(prefix, token, after)
-            entries.extend(e for e in entries_of(node, page) if e.name.key == key)
-            if not (token := page.next_token):
-                break
+        entries += (e for e in entries_of(node, node.list_all(prefix, after)) if e.name.key == key)
     return entries
 
 
@@ -235,8 +231,8 @@ def _start(
     return lambda: {index: found for index, found in finish().items() if index not in roster.down}
 
 
-def entries_of(node: Place, page: Page) -> Iterator[ListedName]:
-    for listed in page.objects:
+def entries_of(node: Place, objects: Iterable[ListedObject]) -> Iterator[ListedName]:
+    for listed in objects:
         if name := parse_name(listed.path):
             yield ListedName(name, node.index, listed)
         elif not listed.path.endswith("/"):  # Some servers list an empty folder.

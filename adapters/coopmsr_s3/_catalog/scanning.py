@@ -110,7 +110,7 @@ def _stream(
                 page = coming.result()
                 is_whole, token = not (token or page.next_token), page.next_token
                 coming = request(token) if token and not expected else None
-                found = list(entries_of(node, page))
+                found = list(entries_of(node, page.objects))
                 if is_whole:
                     found.sort(key=_key)  # rclone 1.73 lists by time.
                 keys = [previous, *map(_key, found)]
@@ -125,6 +125,5 @@ def _stream(
         except NodeFailure as failure:
             roster.mark_down(node.index, failure)
 
-    return entries(
-        request(None, expected and 2 * expected + 8)
-    )  # Asked for now, so that all the nodes work at once.
+    # Asked for now, so that all the nodes work at once.
+    return entries(request(None, expected and 2 * expected + 8))

@@ -40,11 +40,8 @@ class _Batch:
 
     def is_like(self, other: "_Batch") -> bool:
         same_targets = self.states[0].targets == other.states[0].targets
-        is_placed_alike = (self.for_two_workers, self.pinned) == (
-            other.for_two_workers,
-            other.pinned,
-        )
-        return same_targets and is_placed_alike
+        same_pins = self.pinned == other.pinned
+        return same_targets and same_pins and self.for_two_workers == other.for_two_workers
 
 
 @dataclass(eq=False)
@@ -197,10 +194,8 @@ def _pinned(state: StripeState, pins: Mapping[int, str]) -> tuple[int | None, ..
 
 def _batches(states: Iterable[StripeState], pins: Mapping[int, str]) -> Iterator[_Batch]:
     def kind(state: StripeState) -> tuple[list[int], bool, tuple[int | None, ...]]:
-        is_a_plain_pair = (
-            len(state.targets) == 2 and not state.needs_audit and state.to_copy is None
-        )
-        return state.targets, is_a_plain_pair, _pinned(state, pins)
+        is_plain = not state.needs_audit and state.to_copy is None
+        return state.targets, is_plain and len(state.targets) == 2, _pinned(state, pins)
 
     for (_, for_two_workers, pinned), alike in groupby(states, kind):
         batch: list[StripeState] = []

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from coopmsr import __version__
-from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._cluster import worker
 from coopmsr_s3._errors import ConfigError, StoreError, UnavailableError
 from coopmsr_s3._reports import Problem, ProblemLog

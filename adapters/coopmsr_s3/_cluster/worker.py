@@ -9,8 +9,8 @@ from itertools import chain
 from typing import TypeVar
 
 from coopmsr import __version__
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError

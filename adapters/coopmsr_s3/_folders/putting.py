@@ -94,9 +94,8 @@ def _with_objects(
     def clashes_before(key: str | None) -> Iterator[FileResult]:
         nonlocal stored, last_clash
         while stored and (key is None or stored.listing.key < key):
-            if (
-                clash := find_clash(folder, batch.prefix, stored.listing.key)
-            ) and clash != last_clash:
+            clash = find_clash(folder, batch.prefix, stored.listing.key)
+            if clash and clash != last_clash:
                 yield (last_clash := clash)
             stored = next(objects, None)
 

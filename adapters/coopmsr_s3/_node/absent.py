@@ -23,3 +23,5 @@ class AbsentBucket:
 
     def close(self) -> None:
         pass
+
+    let_go = close

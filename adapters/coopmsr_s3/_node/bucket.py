@@ -177,4 +177,7 @@ class Bucket(Protocol):
 
     def free_leftovers(self, *, dry_run: bool) -> Leftovers: ...
 
+    def let_go(self) -> None:
+        """Close what would keep a disk from being unmounted. The next request opens it again."""
+
     def close(self) -> None: ...

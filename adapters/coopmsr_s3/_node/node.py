@@ -137,6 +137,9 @@ class Node:
             self._probe = self._small_pool.submit(probe)
         return self._probe
 
+    def let_go(self) -> None:
+        self._bucket.let_go()
+
     def close(self) -> None:
         self._closed.set()
         self.pool.close()

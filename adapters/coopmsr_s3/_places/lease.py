@@ -47,7 +47,5 @@ class Lease:
 
     def forget(self) -> None:
         with self._lock:
-            self._state, self.was_ever_held = (
-                (Layout.fixed(self.layout.k, self.layout.m), None),
-                False,
-            )
+            self._state = Layout.fixed(self.layout.k, self.layout.m), None
+            self.was_ever_held = False

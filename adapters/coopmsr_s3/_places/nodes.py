@@ -50,7 +50,9 @@ class Nodes(list[Node]):
         return [self[i] if i < len(self) else self._stand_in(i, _NOT_IN_CONFIG) for i in seat.nodes]
 
     def reconfigure(self, config: Config) -> None:
-        """A node whose table has changed stays open, for the operations that are under way."""
+        """A node whose table has changed stays usable, for the operations that are under way.
+        Every folder is let go of, so that one which is no longer used can be unmounted.
+        """
         buckets, old, self.config = open_buckets(config), self.config, config
         for number, bucket in enumerate(buckets):
             if number == len(self):
@@ -63,6 +65,8 @@ class Nodes(list[Node]):
         self._replaced += self[len(config.node) :]
         del self[len(config.node) :]
         self.places = lru_cache(_MOST_ROWS)(self._places)
+        for node in (*self, *self._replaced):
+            node.let_go()
 
     def start_afresh(self, nodes: list[Node], *, remembering: bool) -> list[Future[None]]:
         """Forget their failures. When serving or `remembering`, those that rest go on resting until
@@ -91,6 +95,8 @@ class Nodes(list[Node]):
         return Places(row, self)
 
     def _stand_in(self, number: int, cause: str) -> Node:
-        location = self[number].location if number < len(self) else "no address"
-        new = Node(number, location, AbsentBucket(cause), self)
-        return self._stand_ins.setdefault((number, cause), new)
+        if (number, cause) not in self._stand_ins:
+            location = self[number].location if number < len(self) else "no address"
+            new = Node(number, location, AbsentBucket(cause), self)
+            self._stand_ins.setdefault((number, cause), new)  # Another thread may be first.
+        return self._stand_ins[number, cause]

@@ -9,7 +9,7 @@ from coopmsr_s3._errors import Absent, Damaged, FullOnRetry, NodeFailure, NodeFu
 from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Row, Seat
 from coopmsr_s3._format.names import Name
-from coopmsr_s3._node.bucket import Page
+from coopmsr_s3._node.bucket import ListedObject, Page
 from coopmsr_s3._node.meter import Meter
 from coopmsr_s3._node.node import Node, Peers, Range, ShardBody
 from coopmsr_s3._node.threads import Pool
@@ -88,6 +88,9 @@ class Place:
         self, prefix: str, token: str | None = None, after: str = "", limit: int | None = None
     ) -> Page:
         return self.node.list_page(prefix, token, after, limit)
+
+    def list_all(self, prefix: str, after: str = "") -> list[ListedObject]:
+        return list(self.node.list_all(prefix, after))
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
         return self._read(lambda node: node.read_document(name, limit))
@@ -173,9 +176,12 @@ class MovingPlace(Place):
         self, prefix: str, token: str | None = None, after: str = "", limit: int | None = None
     ) -> Page:
         """All of it, since a place is only ever asked about one key."""
-        pages = self.ask_each(lambda node: list(node.list_all(prefix, after)))
-        found = {listed.path: listed for page in reversed(pages) for listed in page}
-        return Page([found[path] for path in sorted(found)], None)
+        return Page(self.list_all(prefix, after), None)
+
+    def list_all(self, prefix: str, after: str = "") -> list[ListedObject]:
+        lists = self.ask_each(lambda node: list(node.list_all(prefix, after)))
+        found = {listed.path: listed for each in reversed(lists) for listed in each}
+        return [found[path] for path in sorted(found)]
 
     def ask_each(self, request: Callable[[Node], R]) -> list[R]:
         first = request(self.node)

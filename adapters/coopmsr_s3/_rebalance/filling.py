@@ -5,8 +5,8 @@ from concurrent.futures import Future
 from contextlib import closing
 
 from coopmsr_s3._catalog.listings import list_key
+from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import unreachable
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses, refilling
 from coopmsr_s3._catalog.scanning import Scanned

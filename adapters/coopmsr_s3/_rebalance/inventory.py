@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 from coopmsr_s3._catalog.listings import look_up
-from coopmsr_s3._catalog.members.roster import name_nodes
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._catalog.scanning import Scanned, scan
@@ -32,11 +32,8 @@ class Inventory:
         self.sizes: Counter[int] = Counter()
         """The bytes of each partition's largest place."""
         self.bytes_freed = 0
-        self._roster, self._layout, self._drop = (
-            roster,
-            layout,
-            set(drop).intersection(layout.present),
-        )
+        self._roster, self._layout = roster, layout
+        self._drop = set(drop).intersection(layout.present)
         self._deleter = Deleter(roster.log, dry_run=dry_run)
 
     def take(self) -> None:
@@ -46,7 +43,7 @@ class Inventory:
     def visit_keys(self) -> Iterator[Scanned]:
         """Raises Outdated if the layout changes."""
         roster, layout = self._roster, self._layout
-        self.require_witnesses()
+        require_witnesses_without(roster, self._drop)
         scanned = scan(roster, "", TREES, with_strays=True)
         for found, freed, kept in map_ahead(self._clear, scanned, _KEYS_AT_ONCE):
             if roster.layout.epoch != layout.epoch:
@@ -61,15 +58,8 @@ class Inventory:
                 yield found
         if roster.layout.epoch != layout.epoch:
             raise Outdated
-        self.require_witnesses()
+        require_witnesses_without(roster, self._drop)
         self.findings.silent |= roster.dropped | roster.labels.blank
-
-    def require_witnesses(self) -> None:
-        roster = self._roster
-        for part in roster.partitions(touching=self._drop) if self._drop else ():
-            heard = [i for i, s in enumerate(part.nodes.row) if roster.dropped.isdisjoint(s.nodes)]
-            if self._drop & nodes_in(part.nodes.row) and not has_witnesses(part, (), heard):
-                raise self._refusal(f"some keys have fewer than {roster.k} sound nodes")
 
     def _clear(self, found: Scanned) -> tuple[Scanned, int, set[int]]:
         """Return the bytes that were freed, and the nodes that still have strays."""
@@ -85,12 +75,26 @@ class Inventory:
         if survey(roster, found.listing).health is not Health.UNAVAILABLE:
             return
         if survey(roster, look_up(roster, key, TREES)).health is Health.UNAVAILABLE:
-            raise self._refusal(f"{key!r} cannot be read", "Or rm that key, if it may be lost")
+            way_out = "Or rm that key, if it may be lost"
+            raise _refusal(self._roster, self._drop, f"{key!r} cannot be read", way_out)
 
-    def _refusal(self, cause: str, way_out: str = "") -> UnavailableError:
-        silent = self._roster.dropped - self._drop
-        others = f" while there is no answer from {name_nodes(silent)}" if silent else ""
-        return UnavailableError(
-            f"dropping {name_nodes(self._drop)} could lose data: without that, {cause}{others}. "
-            f"Bring a node back and run `coopmsr repair`, or use --drain. {way_out}".strip(". ")
-        )
+
+def require_witnesses_without(roster: StoreRoster, drop: Collection[int]) -> None:
+    """Those nodes must be down in the roster."""
+    if not (drop := set(drop).intersection(roster.members)):
+        return
+    for part in roster.partitions(touching=drop):
+        heard = [i for i, s in enumerate(part.nodes.row) if roster.dropped.isdisjoint(s.nodes)]
+        if drop & nodes_in(part.nodes.row) and not has_witnesses(part, (), heard):
+            raise _refusal(roster, drop, f"some keys have fewer than {roster.k} sound nodes")
+
+
+def _refusal(
+    roster: StoreRoster, drop: set[int], cause: str, way_out: str = ""
+) -> UnavailableError:
+    silent = roster.dropped - drop
+    others = f" while there is no answer from {name_nodes(silent)}" if silent else ""
+    return UnavailableError(
+        f"dropping {name_nodes(drop)} could lose data: without that, {cause}{others}. "
+        f"Bring a node back and run `coopmsr repair`, or use --drain. {way_out}".strip(". ")
+    )

@@ -23,7 +23,7 @@ from coopmsr_s3._layout.wishes import wished_members
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._rebalance.announcing import announce, require_an_audience
 from coopmsr_s3._rebalance.filling import FillingJob
-from coopmsr_s3._rebalance.inventory import Inventory
+from coopmsr_s3._rebalance.inventory import Inventory, require_witnesses_without
 from coopmsr_s3._rebalance.reporting import describe_change, forecast
 from coopmsr_s3._rebalance.voting import Outdated, Vote
 from coopmsr_s3._reports import Progress, RebalanceReport
@@ -62,7 +62,7 @@ class Rebalancer:
             goal = next_layout(layout, Findings(), members)
             Vote(roster).look()
             require_an_audience(roster, goal, roster.down)
-        forecast(self._report, layout, goal or layout, inventory.sizes)
+        forecast(self._report, goal or layout, inventory.sizes)
         return describe_change(self._report, roster, layout, goal or layout, is_a_plan=True)
 
     def run(self, runner: Runner) -> RebalanceReport:
@@ -108,7 +108,7 @@ class Rebalancer:
         members, layout = self._wish(roster), roster.layout
         if not roster.config.is_a_pool:
             return True
-        Inventory(roster, layout, self._drop, dry_run=True).require_witnesses()
+        require_witnesses_without(roster, self._drop)
         if layout.epoch:
             announce(roster, self._drop)
         vote, own = Vote(roster), _in_partitions(roster)

@@ -9,14 +9,14 @@ from coopmsr_s3._layout.steps import places_to_go
 from coopmsr_s3._reports import NodeChange, RebalanceReport
 
 
-def forecast(report: RebalanceReport, now: Layout, goal: Layout, sizes: Mapping[int, int]) -> None:
+def forecast(report: RebalanceReport, goal: Layout, sizes: Mapping[int, int]) -> None:
     """`sizes` has the bytes of one place of each partition."""
-    n = now.k + now.m
+    n = goal.k + goal.m
     for slot, node in enumerate(goal.goals):
         seat, size = goal.rows[slot // n][slot % n], sizes.get(slot // n, 0)
-        is_rebuilt_elsewhere = seat.node != node and seat.node in goal.present
+        moves_later = seat.node != node and seat.node in goal.present
         report.bytes_written += size * seat.is_lost
-        report.bytes_moved += size * ((seat.state == "moving") + is_rebuilt_elsewhere)
+        report.bytes_moved += size * ((seat.state == "moving") + moves_later)
 
 
 def describe_change(

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.members.roster import PATIENCE, Roster, unreachable
+from coopmsr_s3._catalog.members.attendance import PATIENCE, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import PUT_AGAIN, DataLostError, UnavailableError
 from coopmsr_s3._node.bucket import Span
 from coopmsr_s3._node.node import LEFT_BEHIND

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from coopmsr_s3._catalog.members.roster import unreachable
+from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._errors import PUT_AGAIN, Absent, Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.manifests import Stripe

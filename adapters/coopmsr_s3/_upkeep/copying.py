@@ -4,7 +4,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from coopmsr_s3._catalog.contents import index_copies
-from coopmsr_s3._catalog.members.roster import unreachable
+from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.manifests import Extent, Manifest

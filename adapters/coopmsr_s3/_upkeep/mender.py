@@ -4,8 +4,9 @@ from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 
+from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._catalog.members.labels import read_label
-from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import Damaged, IndexDamaged, NodeFailure, NodeRefused
 from coopmsr_s3._format.documents import Label

@@ -8,7 +8,8 @@ from coopmsr_s3._catalog.contents import holdings, index_copies
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
 from coopmsr_s3._catalog.listings import KeyListing
-from coopmsr_s3._catalog.members.roster import Roster, unreachable
+from coopmsr_s3._catalog.members.attendance import unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
 from coopmsr_s3._format.names import Name

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Collection
 
 from coopmsr_s3._catalog.current import is_superseded
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
-from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import explain_few_witnesses, has_witnesses
 from coopmsr_s3._errors import MAKE_ROOM, PUT_AGAIN, NodeFailure, NodeFull

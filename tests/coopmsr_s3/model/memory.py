@@ -61,5 +61,8 @@ class MemoryBucket:
     def free_leftovers(self, *, dry_run):
         return Leftovers()
 
+    def let_go(self):
+        pass
+
     def close(self):
         pass

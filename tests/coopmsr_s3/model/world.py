@@ -354,6 +354,9 @@ class FailingBucket:
     def free_leftovers(self, *, dry_run):
         return self.inner.free_leftovers(dry_run=dry_run)
 
+    def let_go(self):
+        self.inner.let_go()
+
     def close(self):
         self.inner.close()
 

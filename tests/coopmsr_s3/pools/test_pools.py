@@ -1,7 +1,9 @@
 """A pool at rest."""
 
+import os
 import shutil
 from io import BytesIO
+from pathlib import Path
 
 import pytest
 
@@ -177,6 +179,21 @@ def test_a_replacement_is_reloaded(new_pool):
     config["node"][3]["path"] = str(site.root / "new")
     site.store.reload(config)
     assert site.store.repair().shards_rebuilt == len(shards_on(site, 3))
+
+
+def test_a_reload_lets_go_of_a_disk_that_has_left(new_pool):
+    def open_files():
+        paths = (os.path.realpath(link) for link in Path("/proc/self/fd").iterdir())
+        return sum(Path(path).is_relative_to(site.folder(5)) for path in paths)
+
+    site = new_pool(6, {"key": b"data"})
+    site.store.rebalance(drain=[5])
+    assert open_files()
+    config = site.config()
+    config["node"][5]["left"] = True
+    site.store.reload(config)
+    assert site.store.check().healthy == 1
+    assert not open_files()
 
 
 @pytest.mark.s3

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from coopmsr_s3 import DataLostError
-from coopmsr_s3._catalog.members.roster import PATIENCE
+from coopmsr_s3._catalog.members.attendance import PATIENCE
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 

@@ -2,9 +2,9 @@
 
 from contextlib import closing
 
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._config import Config

@@ -8,10 +8,10 @@ from coopmsr_s3._catalog.joining.labelling import (
     spread_layout,
     write_labels,
 )
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import read_label
 from coopmsr_s3._catalog.members.roll_call import call_roll
-from coopmsr_s3._catalog.members.roster import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import ConfigError, NoSuchBucket, UnavailableError, Unreadable
 from coopmsr_s3._format.documents import Label

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.attendance import name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._reports import Problem
 

@@ -12,7 +12,8 @@ from operator import methodcaller
 from coopmsr_s3._catalog import commits
 from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.listings import KeyListing, look_up_since
-from coopmsr_s3._catalog.members.roster import PATIENCE, Roster
+from coopmsr_s3._catalog.members.attendance import PATIENCE
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.succession.base import ACTION, is_sound, newest
 from coopmsr_s3._catalog.voiding import give_up
 from coopmsr_s3._format.ids import Ballot, Version

@@ -160,9 +160,12 @@ class FolderBucket:
         parts = self._layout, self._index, self._bodies
         return self._on_disk(partial(free_leftovers, *parts, dry_run=dry_run))
 
+    def let_go(self) -> None:
+        self._watchdog.clean_up(self._index.close, _CLOSING_SECONDS)
+
     def close(self) -> None:
         self._committer.close()
-        self._watchdog.clean_up(self._index.close, _CLOSING_SECONDS)
+        self.let_go()
         self._watchdog.close()
 
     def _on_disk(self, work: Callable[[], R]) -> R:

@@ -115,6 +115,9 @@ class S3Bucket:
     def free_leftovers(self, *, dry_run: bool) -> Leftovers:
         return Leftovers()
 
+    def let_go(self) -> None:
+        pass
+
     def close(self) -> None:
         self._client.close()
 

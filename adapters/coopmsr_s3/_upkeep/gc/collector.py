@@ -8,32 +8,19 @@ from functools import cache, partial
 
 from coopmsr_s3._catalog.commits import mark
 from coopmsr_s3._catalog.joining.labelling import label_nodes
-from coopmsr_s3._catalog.listings import (
-    MARKS,
-    BeingMoved,
-    ListedName,
-    WholeListing,
-    require_at_rest,
-)
+from coopmsr_s3._catalog.listings import MARKS, ListedName, WholeListing
 from coopmsr_s3._catalog.members.full_nodes import noted_full
-from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._catalog.scanning import Scanned, scan
 from coopmsr_s3._catalog.uploads import by_upload, is_open, spent
 from coopmsr_s3._catalog.voiding import give_up, sweep
 from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.documents import FORMAT
-from coopmsr_s3._format.names import TREES, Kind, Name
-from coopmsr_s3._node.threads import map_ahead
-from coopmsr_s3._reports import GcReport, Problem, Progress
+from coopmsr_s3._format.names import Kind, Name
 from coopmsr_s3._upkeep.gc.deleting import Deleter
 from coopmsr_s3._upkeep.gc.facts import guess_facts, list_whole, read_facts
 from coopmsr_s3._upkeep.gc.plan import Plan, Policy, plan_key, uploads_to_end
-from coopmsr_s3._upkeep.gc.strays import free_strays, strays_of
-
-_KEYS_AT_ONCE = 8
 
 
 @dataclass
@@ -43,13 +30,7 @@ class Outcome:
     """What belongs to no current object, and is still there."""
 
 
-def require_whole_store(roster: Roster, action: str) -> None:
-    call_roll(roster)
-    require_at_rest(roster)
-    _require_whole_nodes(roster, action)
-
-
-def _require_whole_nodes(roster: Roster, action: str) -> None:
+def require_whole_nodes(roster: Roster, action: str) -> None:
     roster.require(len(roster.members), action)
     if roster.labels.store_id and roster.labels.blank:
         raise UnavailableError(
@@ -66,37 +47,7 @@ class GarbageCollector:
         self._dry_run = dry_run
         self._full_nodes = cache(lambda: roster.nodes.numbers(noted_full(roster)))
         self._upgrading = threading.Lock()
-        self._unfit: set[int] = set()
-        """The nodes of a pool that some key's collection has missed."""
         self._is_upgraded: bool | None = None
-
-    def run(self, progress: Progress) -> GcReport:
-        """In a pool it first does all that it can without the nodes that are not whole."""
-        roster, report = self._roster, GcReport(problems=self._roster.log.kept)
-        assert isinstance(roster, StoreRoster)
-        call_roll(roster)
-        if not roster.layout.epoch:
-            _require_whole_nodes(roster, "gc")
-        is_there = not roster.labels.are_all_blank
-        report.deleted, report.bytes_deleted = self.deleter.free_leftovers(roster)
-        keys = scan(roster, "", TREES, with_strays=True)
-        for outcome in map_ahead(self._visit, keys, _KEYS_AT_ONCE):
-            is_there = True
-            report.deleted += len(outcome.deleted)
-            report.bytes_deleted += _size_of(outcome.deleted)
-            report.kept += len(outcome.kept)
-            report.bytes_kept += _size_of(outcome.kept)
-            progress(1)
-        if roster.layout.epoch and (unfit := roster.dropped | roster.labels.blank | self._unfit):
-            raise UnavailableError(
-                f"gc freed {report.bytes_deleted:,} bytes, and left alone the keys that are on "
-                f"{roster.name(unfit)}. {roster.explain_down() or 'Run `coopmsr repair` first'}"
-            )
-        roster.require(len(roster.members), "gc")
-        self.deleter.require_success("gc")
-        if not is_there:
-            roster.log.add(Problem("unavailable", NO_STORE))
-        return report
 
     def collect(self, roster: Roster, *, with_uploads: bool = True) -> Outcome:
         key, policy, outcome = roster.key, self._policy, Outcome()
@@ -124,23 +75,7 @@ class GarbageCollector:
             outcome.deleted += deleted
             listing = listing.after(deleted, marks)
 
-    def _visit(self, found: Scanned) -> Outcome:
-        roster, outcome = found.roster, Outcome()
-        try:
-            if found.listing.entries and not (found.layout.epoch and roster.labels.blank):
-                seen = WholeListing.of_all(roster, found.listing)
-                outcome = self._collect_if_need_be(roster, seen)
-        except BeingMoved:
-            text = "gc left alone the keys that are being moved. Run it after `coopmsr rebalance`"
-            roster.log.add(Problem("warning", text))
-        except UnavailableError:
-            if not (found.layout.epoch and roster.dropped):
-                raise
-            self._unfit.update(roster.nodes.numbers(roster.dropped))
-        freed = free_strays(self.deleter, found)
-        return Outcome(outcome.deleted + freed, [*outcome.kept, *{*strays_of(found)} - {*freed}])
-
-    def _collect_if_need_be(self, roster: Roster, seen: WholeListing) -> Outcome:
+    def collect_if_need_be(self, roster: Roster, seen: WholeListing) -> Outcome:
         """A scan lists its trees in no set order, so it only tells where to look."""
         if (guess := guess_facts(roster, seen)) and not uploads_to_end(seen, self._policy):
             plan = plan_key(seen, guess, self._policy)
@@ -179,7 +114,3 @@ class GarbageCollector:
             ):
                 marks.append(name)
         return deleted, marks
-
-
-def _size_of(entries: list[ListedName]) -> int:
-    return sum(entry.listed.size for entry in entries)

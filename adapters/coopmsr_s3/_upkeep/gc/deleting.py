@@ -3,7 +3,8 @@
 import threading
 
 from coopmsr_s3._catalog.listings import TRACES, ListedName, look_up, require_at_rest
-from coopmsr_s3._catalog.members.roster import Roster, name_nodes, unreachable
+from coopmsr_s3._catalog.members.attendance import name_nodes, unreachable
+from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeFailure, Retained, UnavailableError
 from coopmsr_s3._format.names import MANIFESTS, UPLOADS, Name
 from coopmsr_s3._node.bucket import Leftovers

@@ -11,7 +11,9 @@ from coopmsr_s3._catalog.listings import (
     KeyListing,
     ListedName,
     WholeListing,
+    require_at_rest,
 )
+from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.uploads import by_upload, is_open, may_be_repeated, read_parts, unended
 from coopmsr_s3._errors import UnavailableError
@@ -19,7 +21,7 @@ from coopmsr_s3._format.names import PARTS, Kind
 from coopmsr_s3._objects.reading import not_found
 from coopmsr_s3._objects.writing import write_tombstone
 from coopmsr_s3._reports import Problem, ProblemLog
-from coopmsr_s3._upkeep.gc.collector import GarbageCollector, require_whole_store
+from coopmsr_s3._upkeep.gc.collector import GarbageCollector, require_whole_nodes
 from coopmsr_s3._upkeep.gc.deleting import Deleter
 from coopmsr_s3._upkeep.gc.facts import list_whole
 from coopmsr_s3._upkeep.gc.plan import Policy, uploads_to_end
@@ -37,7 +39,9 @@ def takes_room(listing: KeyListing) -> bool:
 
 
 def purge_key(roster: Roster, key: str) -> None:
-    require_whole_store(roster, _ACTION)
+    call_roll(roster)
+    require_at_rest(roster)
+    require_whole_nodes(roster, _ACTION)
     listing = list_whole(roster, key)
     if not (listing.commits or takes_room(listing)):
         raise not_found(roster, key)

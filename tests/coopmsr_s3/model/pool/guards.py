@@ -41,7 +41,7 @@ WITHOUT = {
     "a step is taken again in a new layout": (Roster, "in_time", take_a_step_once),
     "and so is a stripe": (StripeSender, "finish", send_a_stripe_once),
     "a write goes to both nodes of a move": (MovingPlace, "write", Place.write),
-    "a listing is of both": (MovingPlace, "list_page", Place.list_page),
+    "a listing is of both": (MovingPlace, "list_all", Place.list_all),
     "a read falls back": (MovingPlace, "_read", Place._read),
     "a dropped node's place is first vacant": (steps, "_start_changes", open_to_heirs_at_once),
     "its heir is no witness": (witnesses, "_lost", always(set())),

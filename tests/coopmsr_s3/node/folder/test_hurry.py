@@ -6,7 +6,7 @@ from io import BytesIO
 
 import pytest
 
-from coopmsr_s3._catalog.members import roster
+from coopmsr_s3._catalog.members import attendance
 from coopmsr_s3._node import hurry
 from coopmsr_s3._node.folder import files
 from coopmsr_s3._node.folder.index.access import Change
@@ -77,7 +77,7 @@ def test_readers_go_on_when_their_shared_thread_stalls():
 @pytest.mark.slow_nodes
 @pytest.mark.parametrize("data", [content(5000)], ids=["small"])
 def test_a_small_write_that_was_given_up_never_lands(site, data, monkeypatch):
-    monkeypatch.setattr(roster, "PATIENCE", 0.1)
+    monkeypatch.setattr(attendance, "PATIENCE", 0.1)
     config = site.config()
     config["network"] |= {"timeout": 1, "attempts": 1}
     site.put("key", data, store := site.open(config, serving=True))
