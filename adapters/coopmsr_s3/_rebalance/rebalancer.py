@@ -10,7 +10,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from coopmsr_s3._catalog.joining.labelling import label_nodes, note_refill
+from coopmsr_s3._catalog.joining.labelling import label_nodes
+from coopmsr_s3._catalog.joining.refills import note_refill
 from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE

@@ -5,6 +5,7 @@ from typing import Any
 
 from coopmsr_s3._catalog.contents import index_copies
 from coopmsr_s3._catalog.members.attendance import unreachable
+from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._errors import NodeFailure
 from coopmsr_s3._format.manifests import Extent, Manifest
@@ -28,6 +29,8 @@ def start_copies(found: ObjectSurvey, scope: frozenset[int]) -> Writes:
         return {}
     # A copy makes a witness of an emptied node, so it must not be of a version that may be stale.
     if not has_witnesses(roster, found.listing.holders, found.listing.answered):
+        return {}
+    if not is_still_held(roster.all_nodes, current.name.key, found.row):
         return {}
     quorum = roster.config.write_quorum
     if current.is_contested and any(len(state.holders) < quorum for state in found.stripes):

@@ -11,11 +11,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from coopmsr_s3._catalog.joining.labelling import (
-    end_refill,
-    label_nodes,
-    spread_layout,
-)
+from coopmsr_s3._catalog.joining.labelling import label_nodes, spread_layout
+from coopmsr_s3._catalog.joining.refills import Refills
 from coopmsr_s3._catalog.listings import look_up
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.full_nodes import noted_full, update_notes
@@ -125,6 +122,7 @@ class Job:
             self._scope -= roster.labels.blank
             if roster.layout.epoch and self._takes_every_key:
                 spread_layout(roster, self._scope.intersection(roster.up))
+        refills = Refills(roster) if options.writes and self._takes_every_key else None
         if options.forecasts:
             self._tally.report.forecast = Forecast()
         self._pass(runner, self._keys())
@@ -137,12 +135,9 @@ class Job:
         faults = inspect_nodes(roster)
         self._mender.note(faults | roster.down, options.scope)
         report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
-        saw_all = (
-            self._takes_every_key and not report.unavailable and len(roster.dropped) < roster.k
-        )
-        if options.writes and saw_all:
+        if refills and not report.unavailable and len(roster.dropped) < roster.k:
             unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)
-            end_refill(roster, self._scope - unfinished)
+            refills.end(self._scope - unfinished)
         return report
 
     def _pass(self, runner: Runner, keys: Iterable[Scanned]) -> None:

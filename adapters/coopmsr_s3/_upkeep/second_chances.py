@@ -85,5 +85,4 @@ def _may_return(found: ObjectSurvey) -> set[int]:
 
 
 def _has_moved(found: ObjectSurvey) -> bool:
-    row = found.roster.all_nodes.lease.layout.row_of(found.listing.key)
-    return any(state.row != row for state in found.stripes)
+    return found.row != found.roster.all_nodes.lease.layout.row_of(found.listing.key)

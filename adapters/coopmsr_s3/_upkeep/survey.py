@@ -11,6 +11,7 @@ from coopmsr_s3._catalog.listings import KeyListing
 from coopmsr_s3._catalog.members.attendance import unreachable
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
+from coopmsr_s3._format.layouts import Row
 from coopmsr_s3._format.manifests import Extent, Manifest, Stripe
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject
@@ -27,6 +28,8 @@ class ObjectSurvey:
     """One key's current version. `current` is None if there is none, or if `error` hides it."""
 
     roster: Roster
+    row: Row
+    """As it was surveyed. The roster may go on to a later layout."""
     listing: KeyListing
     silent: dict[int, NodeFailure]
     """The nodes of which it is not known whether they have a good manifest or tombstone."""
@@ -79,7 +82,7 @@ def survey(
     unreadable: Collection[str] = (),
 ) -> ObjectSurvey:
     silent = set(range(len(roster.nodes))) - listing.answered
-    found = ObjectSurvey(roster, listing, {index: _why(roster, index) for index in silent})
+    found = ObjectSurvey(roster, roster.nodes.row, listing, {i: _why(roster, i) for i in silent})
     try:
         current = found.current = find_current(roster, listing, unreadable)
     except (DataLostError, UnavailableError) as error:
@@ -122,7 +125,7 @@ def _add_stripes(
     roster: Roster, found: ObjectSurvey, manifest: Manifest, scope: frozenset[int], deep: bool
 ) -> set[int]:
     """Return the nodes on which a shard or an index is missing."""
-    row, listing = roster.nodes.row, holdings(roster, found.listing, manifest)
+    row, listing = found.row, holdings(roster, found.listing, manifest)
     found.silent |= {i: _why(roster, i) for i in found.listing.answered - listing.answered}
     held, silent = listing.by_name, dict(found.silent)
     missing: set[int] = set()

@@ -129,6 +129,14 @@ def test_a_known_history_needs_the_fix(fix, monkeypatch):
         replay(setting, [("init", 3, 1), *steps])
 
 
+@pytest.mark.parametrize("was_refilling", [False, True])
+def test_a_repair_ends_no_refill_that_began_after_it(was_refilling):
+    miss_a_node = [("down", 1), ("put", A, 1), ("down",)]
+    steps = [("init", 3, None), ("put", B, 1), ("empty", 0 if was_refilling else 1)]
+    steps += [("repair", False, [("commit", 0, PAUSE)]), *miss_a_node]
+    replay((2, 2), [*steps, ("empty", 0), ("put", BUCKET, 0), RESUME, ("down", 2, 3)])
+
+
 @pytest.mark.certify
 @pytest.mark.parametrize("fix", WITHOUT)
 def test_random_histories_find_the_fault(fix, monkeypatch):

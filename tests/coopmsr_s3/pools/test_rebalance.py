@@ -9,6 +9,7 @@ import pytest
 from coopmsr_s3 import ArgumentError, ConfigError, UnavailableError
 from coopmsr_s3._format.names import parse_name
 from coopmsr_s3._rebalance.filling import FillingJob
+from coopmsr_s3._upkeep.job import Job
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.pools.conftest import OBJECTS, assert_whole, layout_of, shards_on
 from tests.coopmsr_s3.site import content
@@ -243,6 +244,26 @@ def test_a_node_dies_in_the_middle_of_a_move(new_pool, monkeypatch, lost):
     assert (report.finished, report.degraded) == (False, True)
     assert site.store.rebalance(drop=[lost]).finished
     assert_whole(site, OBJECTS | {"late": b"data"})
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_repair_that_outlasts_a_move_spares_the_node_that_left(new_pool, monkeypatch, is_deleted):
+    site, open_object = new_pool(5, {"key": b"data"}), Job._open_object
+    if is_deleted:
+        site.store.rm("key")
+    for name in filter(parse_name, site.names(0)):
+        site.delete(0, name)
+    site.grow(1)
+    stop_before_filling(site, monkeypatch, drain=[0])
+
+    def after_the_move(job, found):
+        monkeypatch.setattr(Job, "_open_object", open_object)
+        assert site.open().rebalance().finished
+        return open_object(job, found)
+
+    monkeypatch.setattr(Job, "_open_object", after_the_move)
+    assert site.store.repair().health == "healthy"
+    assert not any(map(parse_name, site.names(0)))
 
 
 class Interrupted:

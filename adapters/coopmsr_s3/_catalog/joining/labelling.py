@@ -7,7 +7,6 @@ from functools import partial
 from coopmsr_s3._catalog.members.labels import NO_STORE, list_stamps, read_label
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._catalog.members.witnesses import refilling
 from coopmsr_s3._errors import (
     ConfigError,
     Damaged,
@@ -88,18 +87,6 @@ def write_labels(
 def spread_layout(roster: StoreRoster, among: Iterable[int]) -> set[int]:
     """Return the nodes that have the roster's layout, or a later one. They must be labelled."""
     return set(roster.on_each(partial(_give_layout, roster.layout), among))
-
-
-def note_refill(roster: StoreRoster, numbers: set[int], action: str) -> None:
-    """Have these count as replaced nodes that no repair has completed."""
-    if numbers and roster.config.code.m >= roster.k:
-        noted = roster.on_each(lambda node: node.write(REFILL_NOTE), numbers & {*roster.up})
-        if failed := numbers - noted.keys():
-            raise UnavailableError(f"{action} needs {roster.name(failed)}. {roster.explain_down()}")
-
-
-def end_refill(roster: Roster, complete: Iterable[int]) -> None:
-    roster.try_each(lambda node: node.delete(REFILL_NOTE), refilling(roster).intersection(complete))
 
 
 def new_store_id(roster: Roster, among: Iterable[int]) -> str:

@@ -114,7 +114,7 @@ def is_still_held(nodes: Nodes, key: str, row: Row) -> bool:
         Inquiry(nodes, labels, range(len(places)), Stopwatch(places)).renew_lease()
         if nodes.lease.layout is layout:
             break
-    return [seat.node for seat in layout.row_of(key)] == [seat.node for seat in row]
+    return [seat.nodes for seat in layout.row_of(key)] == [seat.nodes for seat in row]
 
 
 def _read_layout(node: Node, stamp: Stamp) -> Layout:

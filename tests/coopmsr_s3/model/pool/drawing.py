@@ -59,6 +59,14 @@ class PoolDice(RivalDice):
             [("repair", False, self.in_upkeep())],
         )
 
+    def missed_and_silent(self):
+        """A place for a write to miss, and those for a read to do without. Neither has place 0."""
+        missed, *others = self.random.sample(range(1, self.n), self.n - 1)
+        return missed, others[: self.one(self.m, self.m, 2)]
+
+    def write_without(self, place):
+        return [("at", [place], "down"), *self.one([("put", A, 1)], self.write(A, [])), ("down",)]
+
     @scene(10)
     def rebalance(self):
         return [self.one(("down",), ("down",), self.outage()), *self.change(self.in_a_rebalance())]
@@ -104,19 +112,17 @@ class PoolDice(RivalDice):
         """One client hears of a change, and the other has its lease. A write misses a node, and a
         read has that, the node that is leaving, and as few more as it can.
         """
-        missed, epochs = self.one(1, 2, 3), self.one(1, 1, 2, 3)
-        write = [("down", missed), *self.one([("put", A, 1)], self.write(A, [])), ("down",)]
+        (missed, silent), epochs = self.missed_and_silent(), self.one(1, 1, 2, 3)
+        write = self.write_without(missed)
         before, after = self.one((write, []), ([], write), ([], write))
         steps = [("down",), *before, *self.growth(1), ("use", 1), ("get", A), ("use", 0)]
-        count = self.n + self.added
-        stall = [
-            self.one(("layout", epochs * count - self.one(1, 2), PAUSE), (*self.halfway(), DIE))
-        ]
-        steps += self.one([("rebalance", (0,), stall)], [("lose", 0), ("rebalance", (), stall)])
-        silent = self.random.sample(
-            sorted(set(range(1, self.n)) - {missed}), self.one(self.m, 2) if self.n > 4 else 2
+        heard = epochs * (self.n + self.added) - self.one(1, 2)
+        stall = [self.one(("layout", heard, PAUSE), (*self.halfway(), DIE))]
+        steps += self.one(
+            [("at", [0], "drain", stall)], [("at", [0], "lose"), ("rebalance", (), stall)]
         )
-        return [*steps, ("come_back",), *after, ("down", *silent), ("use", 1), ("use", 0), RESUME]
+        read = [("at", silent, "down"), ("use", 1), ("use", 0)]
+        return [*steps, ("come_back",), *after, *read, RESUME]
 
     @scene(4)
     def write_beside_a_move(self):
@@ -153,6 +159,20 @@ class PoolDice(RivalDice):
             ("rebalance", (self.node(),), self.one([], [("list", 0, self.flake())])),
             RESUME,
         ]
+
+    @scene(6)
+    def trust_an_heir(self):
+        """Before it has been rebuilt, and perhaps once it is drained for being full."""
+        missed, silent = self.missed_and_silent()
+        steps = [("down",), *self.growth(1), ("rebalance",), *self.write_without(missed)]
+        stall = self.one(("shard", 0), ("shard", 0), self.halfway())
+        trouble = self.one(DIE, DIE, PAUSE, ("at", silent, "fail_once"))
+        steps += [*self.growth(1), ("at", [0], "lose"), ("rebalance", (), [(*stall, trouble)])]
+        cues = self.one(self.in_a_rebalance(), [("shard", 0, self.one(DIE, PAUSE))])
+        drain = ("at", [0], "drain", cues)
+        steps += self.one([], [drain], [drain], [("at", [0], "fill"), drain])
+        steps += [("at", silent, "down"), *self.one([], self.use_the_store())]
+        return [*steps, ("fill",), RESUME, RESUME]
 
     @scene(6)
     def wake_a_stale_client(self):

@@ -1,5 +1,6 @@
 """What keeps a pool safe while its layout changes, and how to take each out."""
 
+from coopmsr_s3._catalog.joining.refills import Refills
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._format.layouts import Seat
@@ -7,7 +8,7 @@ from coopmsr_s3._layout import steps
 from coopmsr_s3._objects.sending import StripeSender
 from coopmsr_s3._places.lease import Lease
 from coopmsr_s3._places.places import MovingPlace, Place
-from coopmsr_s3._rebalance import announcing, carrying, filling
+from coopmsr_s3._rebalance import announcing, carrying, filling, rebalancer
 from coopmsr_s3._rebalance.voting import Vote
 from coopmsr_s3._upkeep.repairer import StripeRepairer
 from tests.coopmsr_s3.model.fixes import always
@@ -35,6 +36,11 @@ def open_to_heirs_at_once(row, *rest, start_changes=steps._start_changes):
             row[place] = Seat(seat.node, "rebuilding")
 
 
+def overlook_moves(refills, roster, begin=Refills.__init__):
+    begin(refills, roster)
+    refills._layout = refills._layout.model_copy(update={"moving": {}})
+
+
 WITHOUT = {
     "a lease on a layout ends": (Lease, "holds", holds_for_ever),
     "a rebalance waits it out": (announcing, "CLOCK_MARGIN", 0),
@@ -45,6 +51,7 @@ WITHOUT = {
     "a read falls back": (MovingPlace, "_read", Place._read),
     "a dropped node's place is first vacant": (steps, "_start_changes", open_to_heirs_at_once),
     "its heir is no witness": (witnesses, "_lost", always(set())),
+    "nor once it is drained": (rebalancer, "note_refill", always(None)),
     "a move takes every name": (carrying.Carrier, "carry", always((0, 0))),
     "and verifies each": (carrying, "is_intact", always(True)),
     "a place with a key undone is not finished": (filling, "_is_unfinished", always(False)),
@@ -52,5 +59,6 @@ WITHOUT = {
     "strays go only in their own layout": (Lease, "was_renewed", always(True)),
     "and before their node joins again": (steps.Findings, "may_join", always(True)),
     "repair writes only in its own layout": (StripeRepairer, "_is_still_there", always(True)),
+    "a moving place's previous node stays refilling": (Refills, "__init__", overlook_moves),
     "a rebalance adopts an offer": (Vote, "last_offer", lambda vote, otherwise: otherwise),
 }

@@ -18,7 +18,7 @@ from coopmsr_s3._upkeep.gc.deleting import Deleter
 from tests.coopmsr_s3.model import history
 from tests.coopmsr_s3.model.memory import MemoryBucket
 from tests.coopmsr_s3.model.pool.truth import PoolBucket, PoolTruth
-from tests.coopmsr_s3.model.stage import config_of
+from tests.coopmsr_s3.model.stage import A, config_of
 
 PARTITIONS = 3
 
@@ -99,6 +99,14 @@ class PoolHistory(history.History):
                     assert report.finished or not must_finish, "a rebalance does not finish"
 
         self._start(command, cues, is_upkeep=True)
+
+    def drain(self, number, cues=()):
+        self.rebalance((number,), cues)
+
+    def at(self, places, step, *arguments):
+        """Take the step with the nodes that have these places of the first key."""
+        row = self.truth.layouts[-1].row_of(A)
+        getattr(self, step)(*(row[place].node for place in places), *arguments)
 
     def check(self):
         """Until something is damaged, a write is on as many places as when it was acknowledged."""

@@ -11,6 +11,10 @@ FIXED, POOL, EMPTY_POOL = ("start", 0, 3, 1), ("start", 1, 3, 1), ("start", 1, 3
 ADD, PUT = ("add", 1), ("put", A, 1)
 BOTH_HAVE_A_LEASE = [("use", 1), ("use", 0)]
 WITH_STRAYS_LEFT = ("rebalance", (), [("layout", 9, DIE)])
+WITH_A_DRAINED_HEIR = [
+    *[EMPTY_POOL, ("down", 1), PUT, ("down",), ADD, ("lose", 0)],
+    *[("rebalance", (), [("shard", 0, DIE)]), ("drain", 2, [("shard", 0, DIE)])],
+]
 HISTORIES = {
     "a lease on a layout ends": [FIXED, ADD, ("use", 1), ("rebalance", (0,)), PUT],
     "a rebalance waits it out": [
@@ -40,6 +44,7 @@ HISTORIES = {
         *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
         *[("rebalance", (), [("shard", 0, DIE)]), ("down", 3, 4)],
     ],
+    "nor once it is drained": [*WITH_A_DRAINED_HEIR, ("down", 3, 4)],
     "a move takes every name": [FIXED, ADD, ("rebalance", (0,))],
     "and verifies each": [FIXED, ("rot", (0,), 1, "flipped"), ADD, ("rebalance", (0,))],
     "a place with a key undone is not finished": [
@@ -65,6 +70,9 @@ HISTORIES = {
             ("rebalance", (0,)),
             RESUME,
         ],
+    ],
+    "a moving place's previous node stays refilling": [
+        *[*WITH_A_DRAINED_HEIR, ("fill", 1, 5), ("repair",), ("down", 3, 4)],
     ],
     "a rebalance adopts an offer": [
         *[FIXED, ADD, ("rebalance", (0,), [("layout", 0, DIE)]), ADD],
