@@ -5,7 +5,7 @@ from tests.coopmsr_s3.model.pool.history import replay
 from tests.coopmsr_s3.model.rivalry import RivalDice
 from tests.coopmsr_s3.model.stage import A
 
-_STAGES = ("layout", "ballot", "list layouts", "shard", "commit", "mark", "read", "delete", "list")
+_STAGES = ("layout", "ballot", "list layouts", "shard", "commit", "mark", "read", "free", "list")
 _MOST_ADDED = 8
 
 
@@ -25,6 +25,9 @@ class PoolDice(RivalDice):
     def node(self):
         return self.one(0, 1, 2, -1, -2)
 
+    def place(self):
+        return self.random.randrange(self.n)
+
     def growth(self, count):
         count = min(count, _MOST_ADDED - self.added)
         self.added += count
@@ -37,6 +40,7 @@ class PoolDice(RivalDice):
         return self.one(
             [*added, ("rebalance", (), cues)],
             [*added, ("rebalance", nodes, cues)],
+            [*added, ("at", [self.place()], "drain", cues)],
             [*added, ("lose", *nodes), ("rebalance", (), cues)],
         )
 
@@ -93,6 +97,7 @@ class PoolDice(RivalDice):
         held = self.one(
             self.write(A, stall),
             self.write(A, stall),
+            [("put", A, self.large, 0, [("shard", self.random.randrange(self.n), PAUSE)])],
             [("get", A, stall)],
             [("gc", 0, stall)],
             [self.damage(), ("repair", False, stall)],
@@ -140,25 +145,22 @@ class PoolDice(RivalDice):
         cues = [("layout", 0, ("down", *deaf))]
         return [*steps, ("rebalance", (0,), cues), ("down",), ("use", 1), *self.write(A, [])]
 
-    @scene(6)
+    @scene(10)
     def join_again(self):
         """A node gives up a place, keeps its strays for now, and gets the same or another."""
-        count = self.n + self.added + 1
-        cut_short = self.one(
-            [], [("layout", 2 * count - 1, DIE)], [("delete", 4 * count, self.flake())]
-        )
-        stall = [(*self.moment("list", "list commits", "read", "shard", "delete"), PAUSE)]
+        unfreed = self.one(DIE, DIE, ("fail_once", *range(self.n + self.added + 1)))
+        stall = self.one(("read", 0), self.moment("list", "list commits", "read", "free"))
         repair = [
-            ("empty", self.node()),
-            ("repair", False, [("read", self.random.randrange(6), PAUSE)]),
+            ("at", [self.place()], "empty"),
+            ("repair", False, [("read", self.random.randrange(self.n + 3), PAUSE)]),
         ]
-        before, between = self.one((repair, []), ([], [("gc", 600, stall)]), ([], []))
-        steps = [("down",), *before, *self.growth(1), ("rebalance", (), cut_short), *between]
-        return [
-            *steps,
-            ("rebalance", (self.node(),), self.one([], [("list", 0, self.flake())])),
-            RESUME,
-        ]
+        collect = [("put", A, 1)], [("gc", 0, [(*stall, PAUSE)])]
+        before, between = self.one((repair, []), collect, ([], []))
+        steps = [("down",), *before, *self.growth(1)]
+        steps += [("rebalance", (), self.one([], [("free", 0, unfreed)], [("free", 0, DIE)]))]
+        kept = [(self.one("list", "free", "free"), 0, ("fail_once", self.place()))]
+        drain = self.one(("at", [self.place()], "drain"), ("drain", -1))
+        return [*steps, *between, (*drain, self.one([], kept, kept)), RESUME]
 
     @scene(6)
     def trust_an_heir(self):
@@ -166,11 +168,15 @@ class PoolDice(RivalDice):
         missed, silent = self.missed_and_silent()
         steps = [("down",), *self.growth(1), ("rebalance",), *self.write_without(missed)]
         stall = self.one(("shard", 0), ("shard", 0), self.halfway())
-        trouble = self.one(DIE, DIE, PAUSE, ("at", silent, "fail_once"))
-        steps += [*self.growth(1), ("at", [0], "lose"), ("rebalance", (), [(*stall, trouble)])]
+        steps += self.growth(1)
+        scanned = self.one(self.n + self.added - 1, self.random.randrange(3 * self.n))
+        unlisted = "list commits", scanned, ("at", silent, "fail_once")
+        cue = self.one((*stall, DIE), (*stall, DIE), (*stall, PAUSE), unlisted, unlisted)
+        steps += [("at", [0], "lose"), ("rebalance", (), [cue])]
         cues = self.one(self.in_a_rebalance(), [("shard", 0, self.one(DIE, PAUSE))])
         drain = ("at", [0], "drain", cues)
-        steps += self.one([], [drain], [drain], [("at", [0], "fill"), drain])
+        repair = [("at", [0, missed], "fill"), ("repair",)]
+        steps += self.one([], [], [drain], [drain, *repair], [("at", [0], "fill"), drain])
         steps += [("at", silent, "down"), *self.one([], self.use_the_store())]
         return [*steps, ("fill",), RESUME, RESUME]
 

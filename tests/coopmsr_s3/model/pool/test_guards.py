@@ -10,7 +10,7 @@ from tests.coopmsr_s3.model.stage import STRIPE, A
 FIXED, POOL, EMPTY_POOL = ("start", 0, 3, 1), ("start", 1, 3, 1), ("start", 1, 3, None)
 ADD, PUT = ("add", 1), ("put", A, 1)
 BOTH_HAVE_A_LEASE = [("use", 1), ("use", 0)]
-WITH_STRAYS_LEFT = ("rebalance", (), [("layout", 9, DIE)])
+WITH_STRAYS_LEFT = ("rebalance", (), [("free", 0, DIE)])
 WITH_A_DRAINED_HEIR = [
     *[EMPTY_POOL, ("down", 1), PUT, ("down",), ADD, ("lose", 0)],
     *[("rebalance", (), [("shard", 0, DIE)]), ("drain", 2, [("shard", 0, DIE)])],
@@ -59,7 +59,7 @@ HISTORIES = {
         *[("rebalance", (4,)), RESUME],
     ],
     "and before their node joins again": [
-        *[FIXED, ADD, WITH_STRAYS_LEFT, ("rebalance", (0,), [("delete", 3, ("fail_once", 1))])],
+        *[FIXED, ADD, WITH_STRAYS_LEFT, ("rebalance", (0,), [("free", 0, ("fail_once", 1))])],
     ],
     "repair writes only in its own layout": [
         *[("start", 0, 3, None), ("down", 0), PUT, ("down",)],

@@ -34,6 +34,7 @@ class PoolBucket(FailingBucket):
 
     def _arrive(self, stage):
         process, sent = self.world.process, self.world.now
+        stage = "free" if stage == "delete" and process.frees_strays else stage
         if self.is_gone:
             process.failing.add(self)
         had_met_a_failure, process.has_met_a_failure = process.has_met_a_failure, True
@@ -80,7 +81,7 @@ class PoolBucket(FailingBucket):
         if not self.world.process.frees_strays:
             self.world.check_deletion(path)
         elif self._serves(path):
-            self._die_if_it_stalled_in("delete")
+            self._die_if_it_stalled_in("free")
 
 
 class Place:
