@@ -98,7 +98,7 @@ class Dispatcher:
     def _step(self) -> Iterator[StripeState]:
         """Start the next series if there is room, and otherwise wait for one to end."""
         if self._client.status != "running":
-            raise StoreError("lost the Dask scheduler. Repair again, which resumes the job")
+            raise StoreError("lost the Dask scheduler. Run the command again, which resumes it")
         self._placement.refresh()
         if self._waiting and self._start():
             return

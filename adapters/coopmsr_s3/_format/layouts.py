@@ -33,11 +33,16 @@ class Seat(NamedTuple):
     Its heir is then rebuilding, and is no witness.
     """
     previous: int | None = None
-    """The node that it is moving from."""
+    """The node that it is moving from. One that is rebuilding may move too."""
 
     @property
     def nodes(self) -> tuple[int, ...]:
         return (self.node,) if self.previous is None else (self.node, self.previous)
+
+    @property
+    def is_on_one_node(self) -> bool:
+        """If so, a failure of the place is that node's."""
+        return self.previous is None and self.state != "vacant"
 
     @property
     def is_lost(self) -> bool:
@@ -87,7 +92,7 @@ class Layout(Document):
     @model_validator(mode="after")
     def _require_possible_rows(self) -> Self:
         count, n = len(self._nodes), self.k + self.m
-        slots = [*self.moving, *self.vacant, *self.rebuilding]
+        slots = [*self.vacant, *self.rebuilding, *self.moving.keys() - {*self.rebuilding}]
         nodes = {*self._nodes, *self.goals, *self.moving.values(), *(i for _, i in self.released)}
         if not count or count % n or len(self.goals) != count:
             raise ValueError("the tables do not match the shape")
@@ -128,7 +133,7 @@ class Layout(Document):
         for slot in self.vacant:
             seats[slot] = Seat(seats[slot].node, "vacant")
         for slot in self.rebuilding:
-            seats[slot] = Seat(seats[slot].node, "rebuilding")
+            seats[slot] = seats[slot]._replace(state="rebuilding")
         return [tuple(seats[at : at + n]) for at in range(0, len(seats), n)]
 
     @cached_property

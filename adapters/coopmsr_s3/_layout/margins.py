@@ -14,10 +14,10 @@ def may_lose(
     """How many more nodes, or zones, whichever they are. No stripe can spare over `most` shards."""
     node_count = zone_count = most
     for row in rows:
-        holders = [seat.nodes[-1] for seat in row if not seat.is_lost]
-        sound = [node for node in holders if node not in failed]
+        sound = [s for s in row if not (s.is_lost or any(node in failed for node in s.nodes))]
         spare = min(most, m - (len(row) - len(sound)))
-        largest_first = sorted(Counter(zones[node] for node in sound).values(), reverse=True)
+        in_zone = Counter(zone for seat in sound for zone in {zones[node] for node in seat.nodes})
+        largest_first = sorted(in_zone.values(), reverse=True)
         node_count = min(node_count, spare)
         zone_count = min(zone_count, sum(total <= spare for total in accumulate(largest_first)))
     return max(0, node_count), max(0, zone_count)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
 from coopmsr_s3._format.layouts import Member
-from coopmsr_s3._layout.shares import Shares, Zone
+from coopmsr_s3._layout.shares import Shares, Zone, zone_of
 
 _SLACK = 0.049  # Of its share, by which a node may be off before any place moves for its sake.
 _FREE_SLACK = 0.01  # The same, before places that are to move anyway go elsewhere.
@@ -15,16 +15,18 @@ _ROUNDING = 1e-6
 
 
 def plan_rows(
-    rows: Sequence[Sequence[int]], serving: Mapping[int, Member], seed: int
+    rows: Sequence[Sequence[int]], members: Sequence[Member], seed: int
 ) -> list[list[int]]:
     """Return each partition's nodes, by place. A node that stays in one keeps its place."""
+    serving = {node: member for node, member in enumerate(members) if member.role == "serving"}
+    zones = {node: zone_of(node, member.zone) for node, member in enumerate(members)}
     planner = _Planner(rows, serving, seed)
     for partition in range(len(rows)):
         planner.trim(partition)
     for partition in planner.random.sample(range(len(rows)), len(rows)):
         planner.fill(partition)
     planner.balance()
-    return [planner.seat(partition, row) for partition, row in enumerate(rows)]
+    return [planner.seat(partition, row, zones) for partition, row in enumerate(rows)]
 
 
 class _Planner:
@@ -87,13 +89,13 @@ class _Planner:
         self._may_move_more = True
         self._bring_within(_SLACK, self._ideal)
 
-    def seat(self, partition: int, before: Sequence[int]) -> list[int]:
+    def seat(self, partition: int, before: Sequence[int], zones: Mapping[int, Zone]) -> list[int]:
         """Where it can, a place stays in its zone. So no zone has too many halfway."""
         arrivals = sorted(self._rows[partition].difference(before))
         self.random.shuffle(arrivals)
         seated = {place: i for place, i in enumerate(before) if i in self._rows[partition]}
         for place, node in enumerate(before):
-            zone = self._zone.get(node)
+            zone = zones.get(node)
             if place not in seated and (near := [i for i in arrivals if self._zone[i] == zone]):
                 seated[place] = near[0]
                 arrivals.remove(near[0])

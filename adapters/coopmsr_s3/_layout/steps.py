@@ -3,15 +3,17 @@
     a node gives way:    whole --> moving, on both nodes --> whole, on the new one
     a node is dropped:   whole --> vacant, with its heir named --> rebuilding --> whole
 
-A partition moves one place at a time, and none while it has lost any.
+A partition moves one place at a time. While it has lost any, only those may move.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from coopmsr_s3._format import layouts
-from coopmsr_s3._format.layouts import Layout, Member, Seat, is_changing, nodes_in
+from coopmsr_s3._format.layouts import Layout, Member, Row, Seat, is_changing, nodes_in
 from coopmsr_s3._layout.planning import plan_rows
+from coopmsr_s3._layout.shares import zone_of
 
 
 @dataclass
@@ -19,7 +21,7 @@ class Findings:
     """What a pass over the nodes has shown, under one layout."""
 
     finished: set[int] = field(default_factory=set)
-    """The partitions whose new nodes have all that they need."""
+    """The slots whose new nodes have all that they need."""
     strays: set[tuple[int, int]] = field(default_factory=set)
     """Each partition and node that does not serve it, and still holds some of its names."""
     silent: set[int] = field(default_factory=set)
@@ -33,7 +35,7 @@ class Findings:
 def first_layout(k: int, m: int, store: str, members: list[Member]) -> Layout:
     """For a store that starts as a pool."""
     nobody = [[-1] * (k + m)] * layouts.PARTITIONS
-    rows = [tuple(map(Seat, row)) for row in plan_rows(nobody, _serving(members), 0)]
+    rows = [tuple(map(Seat, row)) for row in plan_rows(nobody, members, 0)]
     return Layout.of(rows, store=store, k=k, m=m, epoch=1, members=members)
 
 
@@ -47,24 +49,16 @@ def next_layout(layout: Layout, findings: Findings, members: list[Member] | None
     """Other `members` give it a new goal."""
     n, goals = layout.k + layout.m, list(layout.goals)
     rows = [
-        [_advanced(seat, layout, partition in findings.finished) for seat in row]
-        for partition, row in enumerate(layout.rows)
+        [_advanced(seat, layout, at in findings.finished) for at, seat in enumerate(row, p * n)]
+        for p, row in enumerate(layout.rows)
     ]
     if members and members != layout.members:
-        rows = [[_without_leavers(seat, members) for seat in row] for row in rows]
-        nodes = [[seat.node for seat in row] for row in rows]
-        goals = [node for row in plan_rows(nodes, _serving(members), layout.epoch) for node in row]
+        rows, goals = _planned_afresh(rows, layout, members)
     members = members or layout.members
-    released = []
+    released, starter = [], _Starter(members, findings)
     for partition, (row, before) in enumerate(zip(rows, layout.rows, strict=True)):
-        own_goals, seated = goals[partition * n : (partition + 1) * n], nodes_in(before)
-        joiners = {
-            place: node
-            for place, node in enumerate(own_goals)
-            if node not in seated and findings.may_join(partition, node)
-        }
-        _start_changes(row, joiners, members, findings.silent)
-        released += [(partition, node) for node in sorted(seated - nodes_in(row))]
+        starter.start(partition, row, before, goals[partition * n : (partition + 1) * n])
+        released += [(partition, node) for node in sorted(nodes_in(before) - nodes_in(row))]
     return Layout.of(
         rows,
         goals,
@@ -84,11 +78,8 @@ def places_to_go(layout: Layout) -> tuple[int, int]:
     seats = [seat for row in layout.rows for seat in row]
     pairs = zip(seats, layout.goals, strict=True)
     later = (s for s, goal in pairs if s.node != goal and layout.members[s.node].role != "left")
-    return len(layout.moving) + sum(1 for _ in later), sum(seat.is_lost for seat in seats)
-
-
-def _serving(members: Sequence[Member]) -> dict[int, Member]:
-    return {node: member for node, member in enumerate(members) if member.role == "serving"}
+    moving = sum(seat.state == "moving" for seat in seats)
+    return moving + sum(1 for _ in later), sum(seat.is_lost for seat in seats)
 
 
 def _advanced(seat: Seat, layout: Layout, is_finished: bool) -> Seat:
@@ -97,28 +88,86 @@ def _advanced(seat: Seat, layout: Layout, is_finished: bool) -> Seat:
     return Seat(seat.node) if is_finished else seat
 
 
-def _without_leavers(seat: Seat, members: Sequence[Member]) -> Seat:
-    """Writes go to both nodes of a move, so it can be called off at any time."""
-    role = members[seat.node].role
-    if seat.state == "rebuilding" and role == "draining":
-        return Seat(seat.node)  # It may be full. The move rebuilds what it lacks.
-    if seat.previous is None:
-        return Seat(seat.node, "vacant") if role == "left" else seat
-    if members[seat.previous].role == "left":
+def _planned_afresh(
+    rows: list[list[Seat]], layout: Layout, members: Sequence[Member]
+) -> tuple[list[list[Seat]], list[int]]:
+    """Return the seats, and their goals."""
+
+    def holder(seat: Seat) -> int:
+        is_unwanted = seat.state == "moving" and members[seat.node].role == "draining"
+        return seat.nodes[-1] if is_unwanted else seat.node
+
+    rows = [[_without_the_dropped(seat, members) for seat in row] for row in rows]
+    planned = plan_rows([list(map(holder, row)) for row in rows], members, layout.epoch)
+    goals, n = [node for row in planned for node in row], layout.k + layout.m
+    for slot in layout.moving:
+        seat = rows[slot // n][slot % n]
+        if seat.state == "moving" and layout.goals[slot] == seat.node != goals[slot]:
+            rows[slot // n][slot % n] = _turned_round(seat)
+    return rows, goals
+
+
+def _turned_round(seat: Seat) -> Seat:
+    """A move cannot just be called off. Its new node may have what the previous one lacks."""
+    return Seat(seat.nodes[-1], "moving", seat.node)
+
+
+def _without_the_dropped(seat: Seat, members: Sequence[Member]) -> Seat:
+    if members[seat.nodes[-1]].role == "left":
         return Seat(seat.node, "vacant")
-    return seat if role == "serving" else Seat(seat.previous)
+    if members[seat.node].role == "left":
+        return Seat(seat.nodes[-1], "rebuilding")  # What only the new node had is lost.
+    return seat
 
 
-def _start_changes(
-    row: list[Seat], joiners: dict[int, int], members: Sequence[Member], silent: set[int]
-) -> None:
-    for place, node in joiners.items():
-        if members[row[place].node].role == "left":
-            row[place] = Seat(node, "vacant")
-    movable = [place for place in joiners if row[place].node not in silent]
-    if movable and not is_changing(row):
-        place = min(movable, key=lambda place: members[row[place].node].role != "draining")
-        row[place] = Seat(joiners[place], "moving", row[place].node)
+class _Starter:
+    """Starts what each partition can now do towards its goals."""
+
+    def __init__(self, members: Sequence[Member], findings: Findings) -> None:
+        self._members, self._findings = members, findings
+        self._serving = [node for node, member in enumerate(members) if member.role == "serving"]
+        self._zones = [zone_of(node, member.zone) for node, member in enumerate(members)]
+        self._stood_in = Counter[int]()
+
+    def start(self, partition: int, row: list[Seat], before: Row, goals: Sequence[int]) -> None:
+        members, findings, seated = self._members, self._findings, nodes_in(before)
+
+        def may_join(node: int) -> bool:
+            return node not in seated and findings.may_join(partition, node)
+
+        def heir_of(place: int) -> int | None:
+            """A lost place does not wait for a goal that is silent, is full or has strays."""
+            if may_join(goals[place]):
+                return goals[place]
+            taken = nodes_in(row).union(goals)
+            free = [node for node in self._serving if node not in taken and may_join(node)]
+            return self._stand_in(free, row, place) if free else None
+
+        for place, seat in enumerate(row):
+            if members[seat.node].role == "left" and (heir := heir_of(place)) is not None:
+                row[place] = Seat(heir, "vacant")
+        for place, seat in enumerate(row):
+            is_due = self._is_an_unfit_heir(seat) and all(s.previous is None for s in row)
+            if is_due and (heir := heir_of(place)) is not None:
+                row[place] = Seat(heir, "rebuilding", seat.node)
+        if is_changing(row):
+            return
+        heard = (place for place, seat in enumerate(row) if seat.node not in findings.silent)
+        if movable := [place for place in heard if may_join(goals[place])]:
+            place = min(movable, key=lambda place: members[row[place].node].role != "draining")
+            row[place] = Seat(goals[place], "moving", row[place].node)
+
+    def _is_an_unfit_heir(self, seat: Seat) -> bool:
+        """It can be relieved if it answers."""
+        if seat.state != "rebuilding" or seat.node in self._findings.silent:
+            return False
+        return seat.node in self._findings.full or self._members[seat.node].role == "draining"
+
+    def _stand_in(self, free: Sequence[int], row: Sequence[Seat], place: int) -> int:
+        in_zone = Counter(self._zones[seat.node] for at, seat in enumerate(row) if at != place)
+        node = min(free, key=lambda node: (in_zone[self._zones[node]], self._stood_in[node]))
+        self._stood_in[node] += 1
+        return node
 
 
 def _without_the_drained(layout: Layout, members: list[Member], findings: Findings) -> list[Member]:

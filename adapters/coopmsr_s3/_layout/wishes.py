@@ -53,5 +53,5 @@ def _member(
             f"give it up with --drop {number}"
         )
     if role == "draining" or number in drain:
-        return Member(role="draining")
+        return Member(role="draining", zone=table.zone)
     return Member(capacity=table.capacity, zone=table.zone)

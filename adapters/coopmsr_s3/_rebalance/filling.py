@@ -1,4 +1,4 @@
-"""A repair job that also copies what is moving, and tells which partitions it has finished."""
+"""A repair job that also copies what is moving, and tells which places it has finished."""
 
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future
@@ -6,11 +6,10 @@ from contextlib import closing
 
 from coopmsr_s3._catalog.listings import list_key
 from coopmsr_s3._catalog.members.attendance import unreachable
-from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses, refilling
 from coopmsr_s3._catalog.scanning import Scanned
-from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._errors import NodeFailure, NodeFull
 from coopmsr_s3._format.layouts import Seat, nodes_in
 from coopmsr_s3._format.names import TREES
 from coopmsr_s3._node.meter import Throttle
@@ -42,14 +41,17 @@ class FillingJob(Job):
         self._layout, self._partitions, self._report = roster.layout, partitions, report
         self._takes_every_key = False
         self._unfinished: set[int] = set()
+        """Slots."""
         self._were_refilling: set[int] = set()
-        self._degraded: set[int] = set()
+        self.degraded: set[int] = set()
+        """Partitions."""
+        self.full: set[int] = set()
         self._scanned: dict[str, Scanned] = {}
         self._carrier, self._carriers = Carrier(throttle), Pool(_CARRIED_AT_ONCE * self._breadth)
         self._carrying: dict[str, tuple[MovingPlace, Future[tuple[int, int]]]] = {}
 
     def fill(self, runner: Runner) -> set[int]:
-        """Return the partitions that are finished. Raises Outdated if the layout changes."""
+        """Return the slots that are finished. Raises Outdated if the layout changes."""
         report, tally = self._report, self._tally
         try:
             with closing(self._carriers):
@@ -60,12 +62,12 @@ class FillingJob(Job):
             report.bytes_freed += self.inventory.bytes_freed
             for count in ("shards_rebuilt", "bytes_read", "requests", "bytes_written"):
                 setattr(report, count, getattr(report, count) + getattr(tally.report, count))
-        call_roll(self._roster)  # A node that was emptied meanwhile gave no error.
-        if self._roster.layout.epoch != self._layout.epoch:
+        if self._roster.catch_up() or self._roster.layout.epoch != self._layout.epoch:
             raise Outdated
-        finished = {p for p in self._partitions if p not in self._unfinished and self._saw_all(p)}
-        report.degraded |= bool(finished & self._degraded)
-        return finished
+        self.full = {node for node, why in tally.failures.items() if isinstance(why, NodeFull)}
+        n = self._roster.config.n
+        slots = (slot for p in self._partitions for slot in range(p * n, (p + 1) * n))
+        return {s for s in slots if s not in self._unfinished and self._saw_all(*divmod(s, n))}
 
     def _keys(self) -> Iterator[Scanned]:
         self._were_refilling = refilling(self._roster)
@@ -77,8 +79,8 @@ class FillingJob(Job):
         found = super()._list_again(key)
         if found.layout.epoch != self._layout.epoch:
             raise Outdated
-        seats = (seat for seat in found.roster.nodes.row if seat.state == "moving")
-        nodes = nodes_in(list(seats)).difference(self._roster.down)
+        seats = [seat for seat in found.roster.nodes.row if seat.previous is not None]
+        nodes = nodes_in(seats).difference(self._roster.down)
         lists = self._roster.on_each(lambda node: list_key(node, key, TREES), nodes)
         return found._replace(by_node=[entry for entries in lists.values() for entry in entries])
 
@@ -123,9 +125,9 @@ class FillingJob(Job):
         super()._count(found)
         partition = self._layout.partition_of(found.listing.key)
         for place, seat in enumerate(self._layout.rows[partition]):
-            tasks = {seat.state, self._task_of(seat)}
-            if any(_is_unfinished(found, place, task) for task in tasks):
-                self._unfinished.add(partition)
+            is_unmoved = seat.previous is not None and _is_unmoved(found, place)
+            if is_unmoved or (self._needs_a_rebuild(seat) and _is_unbuilt(found, place)):
+                self._unfinished.add(partition * self._roster.config.n + place)
                 if not found.is_readable:
                     text = (
                         f"the places of {found.listing.key!r} stay until it can be read. Bring "
@@ -133,21 +135,22 @@ class FillingJob(Job):
                     )
                     self._roster.log.add(Problem("warning", text, found.listing.key))
         if found.health is not Health.HEALTHY:
-            self._degraded.add(partition)
+            self.degraded.add(partition)
 
-    def _task_of(self, seat: Seat) -> str:
+    def _needs_a_rebuild(self, seat: Seat) -> bool:
         """A move from a node that is no witness must not make a witness of the new one."""
-        return "rebuilding" if seat.previous in self._were_refilling else seat.state
+        return seat.state == "rebuilding" or seat.previous in self._were_refilling
 
-    def _saw_all(self, partition: int) -> bool:
-        """No listing that it depends on was missed, at any time."""
+    def _saw_all(self, partition: int, place: int) -> bool:
+        """It is being filled, and no listing that it depends on was missed, at any time."""
         roster, row = self._roster, self._layout.rows[partition]
-        unheard = roster.dropped | roster.labels.blank | refilling(roster) - self._were_refilling
-        filled = nodes_in([seat for seat in row if seat.state in ("moving", "rebuilding")])
-        if filled & unheard or not any(self._task_of(seat) == "rebuilding" for seat in row):
-            return not filled & unheard
-        heard = [place for place, seat in enumerate(row) if unheard.isdisjoint(seat.nodes)]
-        return has_witnesses(roster.partition(row), (), heard)
+        if (seat := row[place]).state in ("whole", "vacant"):
+            return False
+        unheard = roster.dropped | roster.labels.blank
+        heard = [at for at, other in enumerate(row) if unheard.isdisjoint(other.nodes)]
+        return place in heard and (
+            not self._needs_a_rebuild(seat) or has_witnesses(roster.partition(row), (), heard)
+        )
 
 
 def _moving_place(found: ObjectSurvey) -> MovingPlace | None:
@@ -156,19 +159,19 @@ def _moving_place(found: ObjectSurvey) -> MovingPlace | None:
     return next((place for place in places if isinstance(place, MovingPlace)), None)
 
 
-def _is_unfinished(found: ObjectSurvey, place: int, task: str) -> bool:
+def _is_unbuilt(found: ObjectSurvey, place: int) -> bool:
     """A rebuild cannot wait for what is lost."""
-    if task == "moving":
-        return place in found.failures or _may_be_on_the_source(found, place)
-    if task != "rebuilding" or found.health is Health.UNRECOVERABLE:
+    if found.health is Health.UNRECOVERABLE:
         return False
     return place in found.failures or not found.is_readable or place in found.incomplete_nodes
 
 
-def _may_be_on_the_source(found: ObjectSurvey, place: int) -> bool:
-    """What it seems to lack may be on a disk that is not mounted. So a move ends without that only
-    if the object can be read without it.
+def _is_unmoved(found: ObjectSurvey, place: int) -> bool:
+    """What its previous node seems to lack may be on a disk that is not mounted. So a move ends
+    without that only if the object can be read without it.
     """
+    if place in found.failures:
+        return True
     for state in found.stripes:
         if state.to_copy is not None or place in state.bad & {*state.unreadable, *state.strays}:
             return True

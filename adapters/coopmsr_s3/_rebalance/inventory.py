@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from coopmsr_s3._catalog.listings import look_up
+from coopmsr_s3._catalog.current import current_copies
+from coopmsr_s3._catalog.listings import BOTH_TREES, KeyListing, look_up
 from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._catalog.members.witnesses import has_witnesses
 from coopmsr_s3._catalog.scanning import Scanned, scan
 from coopmsr_s3._errors import UnavailableError
-from coopmsr_s3._format.layouts import Layout, nodes_in
-from coopmsr_s3._format.names import TREES
+from coopmsr_s3._format.layouts import Layout, is_changing, nodes_in
+from coopmsr_s3._format.names import TREES, Kind, Name
 from coopmsr_s3._layout.steps import Findings
 from coopmsr_s3._node.threads import map_ahead
 from coopmsr_s3._rebalance.voting import Outdated
@@ -32,6 +33,8 @@ class Inventory:
         self.sizes: Counter[int] = Counter()
         """The bytes of each partition's largest place."""
         self.bytes_freed = 0
+        self.degraded: set[int] = set()
+        """The partitions at rest in which the listings show that something needs repair."""
         self._roster, self._layout = roster, layout
         self._drop = set(drop).intersection(layout.present)
         self._deleter = Deleter(roster.log, dry_run=dry_run)
@@ -66,6 +69,10 @@ class Inventory:
         freed = free_strays(self._deleter, found)
         if self._drop & nodes_in(found.layout.row_of(found.listing.key)):
             self._require_readable(found)
+        partition = self._layout.partition_of(found.listing.key)
+        is_judged = partition in self.degraded or is_changing(self._layout.rows[partition])
+        if not is_judged and _needs_repair(found):
+            self.degraded.add(partition)
         kept = {entry.node for entry in set(strays_of(found)).difference(freed)}
         return found, sum(entry.listed.size for entry in freed), kept
 
@@ -77,6 +84,21 @@ class Inventory:
         if survey(roster, look_up(roster, key, TREES)).health is Health.UNAVAILABLE:
             way_out = "Or rm that key, if it may be lost"
             raise _refusal(self._roster, self._drop, f"{key!r} cannot be read", way_out)
+
+
+def _needs_repair(found: Scanned) -> bool:
+    """By listings alone. It takes two, so that a write which is under way does not count."""
+    roster, first = found.roster, found.listing
+    if not (first.commits and _is_incomplete(first, first.commits[0][0].name)):
+        return False
+    second = look_up(roster, first.key, BOTH_TREES)
+    current = current_copies(roster, second)
+    return bool(current) and all(_is_incomplete(each, current[0].name) for each in (first, second))
+
+
+def _is_incomplete(listing: KeyListing, commit: Name) -> bool:
+    copies = Counter(entry.name for entry in listing.of(commit.id, commit.kind, Kind.SHARD))
+    return any(count < len(listing.answered) for count in copies.values())
 
 
 def require_witnesses_without(roster: StoreRoster, drop: Collection[int]) -> None:

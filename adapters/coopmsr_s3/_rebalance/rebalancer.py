@@ -5,20 +5,21 @@
 It keeps no journal. The layout says what is left, so any other rebalance can take over, or join in.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 
 from coopmsr_s3._catalog.joining.labelling import label_nodes
-from coopmsr_s3._catalog.joining.refills import note_refill
 from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
-from coopmsr_s3._catalog.members.conditions import inspect_nodes
+from coopmsr_s3._catalog.members.conditions import inspect_nodes, stored_times
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import NodeRefused, UnavailableError
-from coopmsr_s3._format.layouts import Layout, Member, is_changing, nodes_in
+from coopmsr_s3._format.layouts import Layout, Member, Row, is_changing, nodes_in
+from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._layout.steps import Findings, as_a_pool, is_the_same_but_for_its_epoch, next_layout
 from coopmsr_s3._layout.wishes import wished_members
 from coopmsr_s3._node.meter import Throttle
@@ -51,9 +52,11 @@ class Rebalancer:
         self._has_a_wish = True
         """Once the layout has had its members, it only follows that. Two configs cannot fight."""
         self._report = RebalanceReport()
+        self._degraded: set[int] = set()
+        """The partitions that the last pass left so."""
 
     def dry_run(self) -> RebalanceReport:
-        roster = self._muster()
+        roster = self._muster_for_a_plan()
         layout, goal = _in_partitions(roster), None
         if members := self._wish(roster):
             require_empty(roster, set(roster.waiting) - set(self._vet_newcomers(roster)))
@@ -61,7 +64,6 @@ class Rebalancer:
         if members or not layout.is_at_rest:
             inventory.take()
             goal = next_layout(layout, Findings(), members)
-            Vote(roster).look()
             require_an_audience(roster, goal, roster.down)
         forecast(self._report, goal or layout, inventory.sizes)
         return describe_change(self._report, roster, layout, goal or layout, is_a_plan=True)
@@ -76,7 +78,7 @@ class Rebalancer:
                     break
                 stalls = 0 if self._step(roster, runner) else stalls + 1
         assert first
-        self._report.degraded |= bool(roster.down)
+        self._report.degraded = bool(roster.down or self._degraded)
         return describe_change(self._report, roster, first, _in_partitions(roster), is_a_plan=False)
 
     def _muster(self) -> StoreRoster:
@@ -89,6 +91,18 @@ class Rebalancer:
         for number in sorted(roster.labels.blank):
             roster.mark_down(number, _EMPTY)
         return roster
+
+    def _muster_for_a_plan(self) -> StoreRoster:
+        """A plan takes in the offer of a rebalance that died, as a run would."""
+        roster = self._muster()
+        wished_members(roster.config, roster.layout, self._drain, self._drop)  # It may refuse.
+        require_witnesses_without(roster, self._drop)
+        own = _in_partitions(roster)
+        if not roster.config.is_a_pool or (offer := _pending_offer(roster, own) or own) is own:
+            return roster
+        self._drop |= _drops_of(offer, own)
+        self._drain |= {i for i in own.present if offer.members[i].role == "draining"} - self._drop
+        return self._muster()
 
     def _muster_in(self, layout: Layout) -> StoreRoster:
         """Afresh, since a node that had no room for a ballot can still be read and emptied."""
@@ -112,13 +126,10 @@ class Rebalancer:
         require_witnesses_without(roster, self._drop)
         if layout.epoch:
             announce(roster, self._drop)
-        vote, own = Vote(roster), _in_partitions(roster)
-        vote.look()
-        if (offer := vote.last_offer(own)) and offer is not own:
-            seated = set(layout.present) & set().union(*map(nodes_in, layout.rows))
-            if drops := seated.difference(offer.present, self._drop):
-                self._drop |= drops
-                raise Outdated
+        offer = _pending_offer(roster, own := _in_partitions(roster))
+        if offer and (drops := _drops_of(offer, layout) - self._drop):
+            self._drop |= drops
+            raise Outdated
         return not members and layout.is_at_rest and offer is own
 
     def _step(self, roster: StoreRoster, runner: Runner) -> bool:
@@ -130,7 +141,7 @@ class Rebalancer:
             findings = Findings(silent=set(layout.present))  # Heirs must not wait for a scan.
         else:
             findings = self._fill(roster.layout, runner)
-        own = next_layout(layout, replace(findings, full=roster.full), members)
+        own = next_layout(layout, replace(findings, full=findings.full | roster.full), members)
         vote = Vote(roster)
         vote.look()
         if is_the_same_but_for_its_epoch(own, layout) and vote.last_offer(own) is own:
@@ -154,8 +165,6 @@ class Rebalancer:
         create_nodes(roster, missing)
         enlist(roster, roster.waiting, layout, _ACTION)
         inspect_nodes(roster, [*roster.up, *roster.waiting])
-        heirs = {seat.node for row in layout.rows for seat in row if seat.is_lost}
-        note_refill(roster, {node for node in heirs if members[node].role == "draining"}, _ACTION)
         inventory.findings.silent |= roster.dropped - roster.full
         return inventory.findings
 
@@ -171,18 +180,24 @@ class Rebalancer:
         for partition, row in enumerate(layout.rows):
             if is_changing(row):
                 by_loss.setdefault(sum(seat.is_lost for seat in row), set()).add(partition)
+        roster = self._muster_in(layout)
         if not by_loss:
-            inventory = Inventory(self._muster_in(layout), layout, dry_run=False)
+            inventory = Inventory(roster, layout, dry_run=False)
             inventory.take()
             self._report.bytes_freed += inventory.bytes_freed
+            self._degraded = inventory.degraded
             return inventory.findings
-        finished: set[int] = set()
+        finished, full, degraded = set[int](), set[int](), set[int]()
+        labelled = stored_times(roster, LABEL, roster.up)
         options, throttle, runner = self._share_the_rate(runner)
         for _, partitions in sorted(by_loss.items(), reverse=True):
             roster = self._muster_in(layout)
             job = FillingJob(roster, partitions, options, self._progress, self._report, throttle)
             finished |= job.fill(runner)
-        return replace(job.inventory.findings, finished=finished)
+            full, degraded = full | job.full, degraded | job.degraded
+        self._degraded = degraded | job.inventory.degraded
+        finished -= _emptied_since(labelled, roster, finished)
+        return replace(job.inventory.findings, finished=finished, full=full)
 
     def _share_the_rate(self, runner: Runner) -> tuple[JobOptions, Throttle | None, Runner]:
         options = self._options
@@ -192,6 +207,33 @@ class Rebalancer:
             options = replace(options, limit_rate=rate * (1 - _CARRIERS_SHARE))
             return options, Throttle(rate * _CARRIERS_SHARE), runner
         return options, (throttle := Throttle(rate)), partial(run_here, throttle=throttle)
+
+
+def _pending_offer(roster: StoreRoster, otherwise: Layout) -> Layout | None:
+    """None if there is one, and it cannot be read."""
+    vote = Vote(roster)
+    vote.look()
+    return vote.last_offer(otherwise)
+
+
+def _drops_of(offer: Layout, layout: Layout) -> set[int]:
+    return set().union(*map(nodes_in, layout.rows)).intersection(layout.present) - {*offer.present}
+
+
+def _emptied_since(
+    labelled: Mapping[int, datetime | None], roster: StoreRoster, slots: Iterable[int]
+) -> set[int]:
+    """The slots whose filling such a node may have spoilt. It gave no error, and a repair may have
+    labelled it again, and found the other node of a move to have everything.
+    """
+    now, n = stored_times(roster, LABEL, roster.up), roster.config.n
+    heard = now.keys() & labelled.keys()
+    emptied = {node for node in heard if now[node] != labelled[node]}
+
+    def is_spoilt(row: Row, place: int) -> bool:
+        return bool(emptied & nodes_in(row)) or not heard.issuperset(row[place].nodes)
+
+    return {slot for slot in slots if is_spoilt(roster.layout.rows[slot // n], slot % n)}
 
 
 def _in_partitions(roster: StoreRoster) -> Layout:

@@ -46,7 +46,7 @@ class Tally:
         places = found.roster.nodes
         self.incomplete_nodes.update(places.numbers(found.incomplete_nodes))
         for place, failure in found.failures.items():
-            if places.row[place].state in ("whole", "rebuilding"):  # Otherwise it may be another's.
+            if places.row[place].is_on_one_node:
                 self.failures[places[place].number] = failure
         for state in found.stripes:
             self._bad_shards.update(state.numbers(state.bad))

@@ -10,7 +10,7 @@ from coopmsr_s3._layout.shares import Shares
 from coopmsr_s3._layout.steps import Findings, as_a_pool, first_layout, next_layout
 
 STORE = "1" * 32
-ALL_DONE = Findings(finished=set(range(PARTITIONS)))
+ALL_DONE = Findings(finished=set(range(12 * PARTITIONS)))
 DRAINING, LEFT = Member(role="draining"), Member(role="left")
 
 
@@ -99,7 +99,7 @@ def test_any_changes_end_fair_by_small_steps(seed):
         assert_fair(steps[-1])
         for before, after in pairwise(steps):
             for was, row in zip(before.rows, after.rows, strict=True):
-                assert sum(seat.state == "moving" for seat in row) <= 1
+                assert sum(seat.previous is not None for seat in row) <= 1
                 for old, new in zip(was, row, strict=True):
                     assert new.state == "vacant" or set(old.nodes) & set(new.nodes)
                     assert new.node in old.nodes or new.node not in nodes_in(was)
@@ -118,7 +118,37 @@ def test_a_move_to_a_node_that_is_dropped_is_called_off():
     layout = first_layout(8, 4, STORE, members(13))
     moving = next_layout(layout, Findings(), members(14))
     back = next_layout(moving, Findings(), [*members(13), LEFT])
-    assert (back.rows, back.vacant) == (layout.rows, [])
+    assert (back.goals, back.vacant, back.rebuilding) == (layout.goals, [], [*moving.moving])
+
+
+@pytest.mark.parametrize("unwanted", [DRAINING, Member(capacity=1)], ids=["drained", "tiny"])
+def test_a_move_that_is_no_longer_wanted_is_turned_round(unwanted):
+    wish = members(14, weights=(10**6,))
+    moving = next_layout(first_layout(8, 4, STORE, wish[:13]), Findings(), wish)
+    back = next_layout(moving, Findings(), [*wish[:13], unwanted])
+    assert back.moving.keys() == moving.moving.keys()
+    assert sum(previous != 13 for previous in back.moving.values()) == back.goals.count(13) <= 1
+
+
+@pytest.mark.parametrize("trouble", ["silent", "full", "strays"])
+def test_a_lost_place_does_not_wait_for_its_goal(trouble):
+    layout, wish = first_layout(8, 4, STORE, members(16)), [LEFT, *members(15)]
+    unfit = {(partition, 1) for partition in range(PARTITIONS)} if trouble == "strays" else {1}
+    dropped = next_layout(layout, Findings(**{trouble: unfit}), wish)
+    assert {seat.node for seat in dropped.vacancies} == set(range(2, 16))
+    assert_fair(steps_to(dropped, wish)[-1])
+
+
+@pytest.mark.parametrize(
+    ("k", "m", "count", "leaving", "added"),
+    [(3, 2, 9, 2, 0), (4, 2, 6, 6, 6), (8, 4, 24, 2, 0), (8, 4, 12, 4, 6)],
+)
+def test_a_drain_never_puts_too_much_in_one_zone(k, m, count, leaving, added):
+    wish = members(count + added, zones=3)
+    zones = {node: member.zone for node, member in enumerate(wish)}
+    layout = first_layout(k, m, STORE, wish[:count])
+    wish[:leaving] = [Member(role="draining", zone=zones[node]) for node in range(leaving)]
+    assert {may_lose(each.rows, m, (), zones, m) for each in steps_to(layout, wish)} == {(m, 1)}
 
 
 def test_what_may_be_lost():
@@ -127,6 +157,7 @@ def test_what_may_be_lost():
     assert may_lose([row], 4, (), zones, 4) == (4, 2)
     assert may_lose([row], 4, {0}, zones, 4) == (3, 1)
     assert may_lose([row], 4, (), zones, 1) == (1, 0)
+    assert may_lose([(Seat(6, "moving", 0), *row[1:])], 2, (), zones | {6: "b"}, 2) == (2, 0)
     assert may_lose([(Seat(0, "rebuilding"), *row[1:])], 2, (), zones, 2) == (1, 0)
 
 

@@ -6,9 +6,11 @@ from io import BytesIO
 
 import pytest
 
-from coopmsr_s3 import ArgumentError, ConfigError, UnavailableError
+from coopmsr_s3 import ArgumentError, ConfigError, Store, UnavailableError
+from coopmsr_s3._format.layouts import is_changing
 from coopmsr_s3._format.names import parse_name
 from coopmsr_s3._rebalance.filling import FillingJob
+from coopmsr_s3._rebalance.voting import Vote
 from coopmsr_s3._upkeep.job import Job
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.pools.conftest import OBJECTS, assert_whole, layout_of, shards_on
@@ -185,10 +187,11 @@ def test_an_empty_node_is_left_to_repair(new_pool):
 @pytest.mark.s3
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("refused", [".stripe-", "coopmsr-ballot"])
-def test_a_full_heir_can_be_drained(new_pool, k, refused):
+def test_a_full_heir_is_relieved_and_can_be_drained(new_pool, k, refused):
     site = new_pool(k=k)
     site.proxy.fail(faults.error(507), [4], when=lambda r: r.method == "PUT" and refused in r.name)
-    assert site.store.rebalance(drop=[0]).finished == (refused != ".stripe-")
+    report = site.store.rebalance(drop=[0])
+    assert (report.finished, report.places_to_rebuild) == (refused != ".stripe-", 0)
     assert site.store.rebalance(drain=[4]).finished
     assert_whole(site)
 
@@ -264,6 +267,107 @@ def test_a_repair_that_outlasts_a_move_spares_the_node_that_left(new_pool, monke
     monkeypatch.setattr(Job, "_open_object", after_the_move)
     assert site.store.repair().health == "healthy"
     assert not any(map(parse_name, site.names(0)))
+
+
+def stop_after_filling(site, monkeypatch, meanwhile=lambda: 1 / 0):
+    def fill(job, runner, fill=FillingJob.fill):
+        patch.undo()
+        finished = fill(job, runner)
+        meanwhile()
+        return finished
+
+    with monkeypatch.context() as patch, suppress(ZeroDivisionError):
+        patch.setattr(FillingJob, "fill", fill)
+        return site.store.rebalance()
+
+
+@pytest.mark.parametrize("leave", ["drain", "drop"])
+def test_a_move_is_called_off_after_its_source_was_replaced(new_pool, monkeypatch, leave):
+    site = new_pool(6)
+    site.grow(1)
+    stop_after_filling(site, monkeypatch)
+    site.empty(0)
+    assert site.store.repair().health == "healthy"
+    report = site.store.rebalance(**{leave: [6]})
+    assert report.finished
+    assert bool(report.shards_rebuilt) == (leave == "drop")
+    assert_whole(site)
+
+
+@pytest.mark.parametrize("k", [2, 3])
+def test_a_new_node_is_replaced_and_repaired_as_its_move_ends(new_pool, monkeypatch, k):
+    site = new_pool(6, k=k)
+    site.grow(1)
+    report = stop_after_filling(site, monkeypatch, lambda: (site.empty(6), site.open().repair()))
+    assert (report.finished, report.degraded) == (True, False)
+    assert_whole(site)
+
+
+def test_degraded_is_of_the_store_as_it_is_left(new_pool, monkeypatch):
+    site = new_pool(6)
+    site.grow(2)
+    stop_before_filling(site, monkeypatch)
+    lose(site, 1)
+    assert not site.store.rebalance(drop=[1]).degraded
+    site.grow(1)
+    stop_before_filling(site, monkeypatch)
+    row = next(row for row in map(layout_of(site).row_of, OBJECTS) if not is_changing(row))
+    for name in shards_on(site, row[0].node):
+        site.delete(row[0].node, name)
+    assert site.store.rebalance().degraded
+
+
+def test_a_dry_run_shows_the_drop_that_a_dead_rebalance_offered(new_pool, monkeypatch):
+    site, offer = new_pool(), Vote.offer
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Vote, "offer", lambda *arguments: offer(*arguments) or 1 / 0)
+        site.store.rebalance(drop=[3])
+    for dry_run in (True, False):
+        assert site.store.rebalance(dry_run=dry_run).nodes[3].role == "left"
+
+
+def test_a_drop_goes_round_a_node_that_is_away(new_pool):
+    site = new_pool(10)
+    shutil.move(site.folder(9), site.root / "away")
+    lose(site, 0)
+    report = site.store.rebalance(drop=[0])
+    assert (report.finished, report.places_to_rebuild) == (False, 0)
+    shutil.move(site.root / "away", site.folder(9))
+    site.reopen()
+    assert site.store.check().health == "healthy"
+    assert site.store.rebalance().finished
+    assert_whole(site)
+
+
+@pytest.mark.s3
+def test_a_source_is_dropped_and_its_full_new_node_drained(new_pool):
+    site = new_pool(7)
+    site.grow(1)
+    site.proxy.fail(faults.error(507), [7], when=lambda r: r.is_shard and r.method == "PUT")
+    assert not site.store.rebalance().finished
+    assert site.store.rebalance(drop=[0], drain=[7]).finished
+    assert_whole(site)
+
+
+@pytest.mark.s3
+def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(new_pool):
+    site = new_pool(5, {"trial": b"data"})
+    first = site.config()
+    site.grow(3)
+    site.store.rebalance()
+    site.empty(*range(5))
+    site.put("key", b"data", site.open(first))
+    before = site.snapshot()
+    for command in (Store.rebalance, Store.gc, Store.repair):
+        with pytest.raises(ConfigError, match="layout of an earlier store"):
+            command(site.open())
+    with pytest.raises(ConfigError, match="layout of an earlier store"):
+        site.open(first).reload(site.config())
+    assert site.snapshot() == before
+    site.empty(5, 6, 7)
+    site.store = site.open()
+    assert site.store.rebalance().finished
+    assert_whole(site, {"key": b"data"})
 
 
 class Interrupted:

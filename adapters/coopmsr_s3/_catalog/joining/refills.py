@@ -3,20 +3,11 @@
 There is none if m < k, since too few nodes can then be silent for it to matter.
 """
 
-from collections.abc import Collection, Iterable
-from datetime import datetime
+from collections.abc import Collection
 
+from coopmsr_s3._catalog.members.conditions import stored_times
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._errors import UnavailableError
 from coopmsr_s3._format.names import REFILL_NOTE
-from coopmsr_s3._places.places import Place
-
-
-def note_refill(roster: StoreRoster, numbers: set[int], action: str) -> None:
-    if numbers and roster.config.code.m >= roster.k:
-        noted = roster.on_each(lambda node: node.write(REFILL_NOTE), numbers & {*roster.up})
-        if failed := numbers - noted.keys():
-            raise UnavailableError(f"{action} needs {roster.name(failed)}. {roster.explain_down()}")
 
 
 class Refills:
@@ -24,18 +15,14 @@ class Refills:
 
     def __init__(self, roster: StoreRoster) -> None:
         self._roster, self._layout = roster, roster.layout
-        self._begun = self._read(roster.up if roster.config.code.m >= roster.k else ())
+        has_notes = roster.config.code.m >= roster.k
+        self._begun = stored_times(roster, REFILL_NOTE, roster.up if has_notes else ())
 
     def end(self, complete: Collection[int]) -> None:
         """What a repair finds of a moving place says nothing of its previous node alone."""
         roster = self._roster
-        due = (self._begun.keys() & complete).difference(self._layout.moving.values())
+        due = {i for i in complete if self._begun.get(i)}.difference(self._layout.moving.values())
         if due and not roster.catch_up() and roster.layout.epoch == self._layout.epoch:
-            same = [i for i, begun in self._read(due).items() if begun == self._begun[i]]
+            now = stored_times(roster, REFILL_NOTE, due)
+            same = [i for i, time in now.items() if time == self._begun[i]]
             roster.try_each(lambda node: node.delete(REFILL_NOTE), same)
-
-    def _read(self, numbers: Iterable[int]) -> dict[int, datetime]:
-        def ask(node: Place) -> list[datetime]:
-            return [listed.modified for listed in node.list_all(REFILL_NOTE)]
-
-        return {i: times[0] for i, times in self._roster.on_each(ask, numbers).items() if times}

@@ -1,10 +1,12 @@
 """What is wrong with the nodes themselves, whatever they hold."""
 
 from collections.abc import Iterable
+from datetime import datetime
 
 from coopmsr_s3._catalog.members.attendance import name_nodes, unreachable
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import NodeFailure
+from coopmsr_s3._places.places import Place
 from coopmsr_s3._reports import Problem
 
 
@@ -21,3 +23,12 @@ def inspect_nodes(roster: Roster, among: Iterable[int] | None = None) -> dict[in
     faults = {index: found.fault for index, found in conditions.items() if found.fault}
     roster.log.extend(unreachable(roster.nodes[index], fault) for index, fault in faults.items())
     return faults
+
+
+def stored_times(roster: Roster, path: str, among: Iterable[int]) -> dict[int, datetime | None]:
+    """Of a label or a note, on each that answers. Another time shows that it was emptied."""
+
+    def ask(node: Place) -> datetime | None:
+        return next((found.modified for found in node.list_all(path) if found.path == path), None)
+
+    return roster.on_each(ask, among)

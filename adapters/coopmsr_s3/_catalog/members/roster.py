@@ -5,7 +5,7 @@ from concurrent.futures import wait
 from typing import TypeVar
 
 from coopmsr_s3._catalog.members.attendance import PATIENCE, Attendance
-from coopmsr_s3._catalog.members.following import Inquiry, search_for_layout
+from coopmsr_s3._catalog.members.following import Inquiry, require_own_layout, search_for_layout
 from coopmsr_s3._catalog.members.labels import Labels, read_label
 from coopmsr_s3._catalog.members.readmission import Readmission
 from coopmsr_s3._errors import NodeFailure, NodeRefused, UnavailableError
@@ -65,6 +65,7 @@ class Roster(Attendance):
                 labels = labels.of({i: label for i, label in answers.items() if i not in faults})
         self.labels = labels
         labels.require_no_faults(nodes)
+        require_own_layout(nodes, labels)
 
     def has_labels_enough(self, labels: Mapping[int, Label | None]) -> bool:
         """For the rest to be worth only a short wait."""

@@ -105,7 +105,7 @@ class _Part(Roster):
     def mark_down(self, index: int, failure: NodeFailure) -> None:
         super().mark_down(index, failure)
         seat = self.nodes.row[index]
-        if seat.state in ("whole", "rebuilding") and seat.node in self._whole.members:
+        if seat.is_on_one_node and seat.node in self._whole.members:
             self._whole.mark_down(seat.node, failure)
 
     def _places_in(self, layout: Layout) -> Places:

@@ -169,7 +169,7 @@ class PoolDice(RivalDice):
         steps = [("down",), *self.growth(1), ("rebalance",), *self.write_without(missed)]
         stall = self.one(("shard", 0), ("shard", 0), self.halfway())
         steps += self.growth(1)
-        scanned = self.one(self.n + self.added - 1, self.random.randrange(3 * self.n))
+        scanned = self.random.randrange(self.n, 3 * self.n)
         unlisted = "list commits", scanned, ("at", silent, "fail_once")
         cue = self.one((*stall, DIE), (*stall, DIE), (*stall, PAUSE), unlisted, unlisted)
         steps += [("at", [0], "lose"), ("rebalance", (), [cue])]
@@ -179,6 +179,19 @@ class PoolDice(RivalDice):
         steps += self.one([], [], [drain], [drain, *repair], [("at", [0], "fill"), drain])
         steps += [("at", silent, "down"), *self.one([], self.use_the_store())]
         return [*steps, ("fill",), RESUME, RESUME]
+
+    @scene(6)
+    def call_off_a_move(self):
+        """Once one of its nodes lacks what the other has."""
+        copied = "ballot", self.one(2, 2, 4) * (self.n + self.added) + self.one(0, 2)
+        stall = *self.one(copied, copied, self.halfway()), self.one(DIE, DIE, PAUSE)
+        steps = [("down",), *self.growth(1), ("at", [0], "drain", [stall])]
+        end = self.one("at_source", "at_source", "at")
+        steps += self.one([(end, [0], "empty")], [(end, [0], "fill"), *self.write(A, [])])
+        steps += [("repair",), ("fill",), *self.growth(1)]
+        steps += [("at", [*range(1, self.one(1, self.m + 1))], self.one("empty", "rot_newest"))]
+        leave = self.one([("at", [0], "drain")], [("at", [0], "lose"), ("rebalance",)])
+        return [*steps, *leave, RESUME]
 
     @scene(6)
     def wake_a_stale_client(self):

@@ -8,7 +8,7 @@ from coopmsr_s3._layout import steps
 from coopmsr_s3._objects.sending import StripeSender
 from coopmsr_s3._places.lease import Lease
 from coopmsr_s3._places.places import MovingPlace, Place
-from coopmsr_s3._rebalance import announcing, carrying, filling, rebalancer
+from coopmsr_s3._rebalance import announcing, carrying, filling
 from coopmsr_s3._rebalance.voting import Vote
 from coopmsr_s3._upkeep.repairer import StripeRepairer
 from tests.coopmsr_s3.model.fixes import always
@@ -28,12 +28,21 @@ def send_a_stripe_once(sender, name, finish=StripeSender.finish):
     finish(sender, name)
 
 
-def open_to_heirs_at_once(row, *rest, start_changes=steps._start_changes):
+def open_to_heirs_at_once(starter, partition, row, *rest, start=steps._Starter.start):
     before = list(row)
-    start_changes(row, *rest)
+    start(starter, partition, row, *rest)
     for place, seat in enumerate(row):
         if seat.state == "vacant" and seat != before[place]:
             row[place] = Seat(seat.node, "rebuilding")
+
+
+def trust_a_relieved_heir(starter, partition, row, *rest, start=steps._Starter.start):
+    start(starter, partition, row, *rest)
+    row[:] = [seat if seat.previous is None else seat._replace(state="moving") for seat in row]
+
+
+def see_all(job, partition, place):
+    return job._layout.rows[partition][place].state in ("moving", "rebuilding")
 
 
 def overlook_moves(refills, roster, begin=Refills.__init__):
@@ -49,13 +58,15 @@ WITHOUT = {
     "a write goes to both nodes of a move": (MovingPlace, "write", Place.write),
     "a listing is of both": (MovingPlace, "list_all", Place.list_all),
     "a read falls back": (MovingPlace, "_read", Place._read),
-    "a dropped node's place is first vacant": (steps, "_start_changes", open_to_heirs_at_once),
+    "a dropped node's place is first vacant": (steps._Starter, "start", open_to_heirs_at_once),
     "its heir is no witness": (witnesses, "_lost", always(set())),
-    "nor once it is drained": (rebalancer, "note_refill", always(None)),
+    "nor once it is drained": (steps._Starter, "start", trust_a_relieved_heir),
     "a move takes every name": (carrying.Carrier, "carry", always((0, 0))),
     "and verifies each": (carrying, "is_intact", always(True)),
-    "a place with a key undone is not finished": (filling, "_is_unfinished", always(False)),
-    "nor one whose listing was missed": (filling.FillingJob, "_saw_all", always(True)),
+    "a move with a key undone is not finished": (filling, "_is_unmoved", always(False)),
+    "nor a rebuild": (filling, "_is_unbuilt", always(False)),
+    "nor one whose listing was missed": (filling.FillingJob, "_saw_all", see_all),
+    "a move is turned round": (steps, "_turned_round", lambda seat: Seat(seat.previous)),
     "strays go only in their own layout": (Lease, "was_renewed", always(True)),
     "and before their node joins again": (steps.Findings, "may_join", always(True)),
     "repair writes only in its own layout": (StripeRepairer, "_is_still_there", always(True)),

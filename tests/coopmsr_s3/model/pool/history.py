@@ -103,10 +103,17 @@ class PoolHistory(history.History):
     def drain(self, number, cues=()):
         self.rebalance((number,), cues)
 
+    def rot_newest(self, *numbers):
+        self.rot(numbers, 0, "flipped")
+
     def at(self, places, step, *arguments):
         """Take the step with the nodes that have these places of the first key."""
         row = self.truth.layouts[-1].row_of(A)
         getattr(self, step)(*(row[place].node for place in places), *arguments)
+
+    def at_source(self, places, step):
+        row = self.truth.layouts[-1].row_of(A)
+        getattr(self, step)(*(row[place].nodes[-1] for place in places))
 
     def check(self):
         """Until something is damaged, a write is on as many places as when it was acknowledged."""
@@ -162,10 +169,10 @@ class PoolHistory(history.History):
         return True
 
     def _doom(self, node, paths):
-        """A move may end on either of its nodes."""
+        """A move may have been found finished, and then ends on its new node."""
         for path in filter(parse_name, paths):
             for place in self.truth.places(parse_name(path).key):
-                for other in place.nodes if node in place.nodes else ():
+                for other in place.nodes if node in place.new_nodes else ():
                     other.doomed.update([path] if other is not node and path in other.held else [])
 
     def _add_nodes(self, count):

@@ -5,16 +5,12 @@ import pytest
 from tests.coopmsr_s3.model.drawing import DIE, PAUSE, RESUME
 from tests.coopmsr_s3.model.pool.guards import WITHOUT
 from tests.coopmsr_s3.model.pool.history import replay
-from tests.coopmsr_s3.model.stage import STRIPE, A
+from tests.coopmsr_s3.model.stage import STRIPE, A, B
 
 FIXED, POOL, EMPTY_POOL = ("start", 0, 3, 1), ("start", 1, 3, 1), ("start", 1, 3, None)
 ADD, PUT = ("add", 1), ("put", A, 1)
 BOTH_HAVE_A_LEASE = [("use", 1), ("use", 0)]
 WITH_STRAYS_LEFT = ("rebalance", (), [("free", 0, DIE)])
-WITH_A_DRAINED_HEIR = [
-    *[EMPTY_POOL, ("down", 1), PUT, ("down",), ADD, ("lose", 0)],
-    *[("rebalance", (), [("shard", 0, DIE)]), ("drain", 2, [("shard", 0, DIE)])],
-]
 HISTORIES = {
     "a lease on a layout ends": [FIXED, ADD, ("use", 1), ("rebalance", (0,)), PUT],
     "a rebalance waits it out": [
@@ -44,15 +40,27 @@ HISTORIES = {
         *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
         *[("rebalance", (), [("shard", 0, DIE)]), ("down", 3, 4)],
     ],
-    "nor once it is drained": [*WITH_A_DRAINED_HEIR, ("down", 3, 4)],
+    "nor once it is drained": [
+        *[EMPTY_POOL, ("down", 1), PUT, ("down",), ADD, ("lose", 0)],
+        *[("rebalance", (), [("shard", 0, DIE)]), ("drain", 2, [("shard", 0, DIE)])],
+        ("down", 3, 4),
+    ],
     "a move takes every name": [FIXED, ADD, ("rebalance", (0,))],
     "and verifies each": [FIXED, ("rot", (0,), 1, "flipped"), ADD, ("rebalance", (0,))],
-    "a place with a key undone is not finished": [
+    "a move with a key undone is not finished": [
         *[FIXED, ADD, ("rebalance", (0,), [("shard", 0, ("fail_once", 4))])],
+    ],
+    "nor a rebuild": [
+        *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
+        *[("rebalance", (), [("commit", 0, ("fail_once", 1, 2))]), ("down", 3, 4)],
     ],
     "nor one whose listing was missed": [
         *[EMPTY_POOL, ("down", 1), PUT, ("down",), ("lose", 0)],
-        *[("rebalance", (), [("list commits", 4, ("fail_once", 3, 4))]), ("down", 3, 4)],
+        *[("rebalance", (), [("list commits", 7, ("fail_once", 3, 4))]), ("down", 3, 4)],
+    ],
+    "a move is turned round": [
+        *[FIXED, ADD, ("drain", 0, [("ballot", 8, DIE)]), ("empty", 0), ("repair",)],
+        *[ADD, ("rot", (1, 2), 0, "flipped"), ("drain", 4)],
     ],
     "strays go only in their own layout": [
         *[FIXED, PUT, ADD, WITH_STRAYS_LEFT, ("gc", 0, [("read", 0, PAUSE)])],
@@ -72,7 +80,8 @@ HISTORIES = {
         ],
     ],
     "a moving place's previous node stays refilling": [
-        *[*WITH_A_DRAINED_HEIR, ("fill", 1, 5), ("repair",), ("down", 3, 4)],
+        *[FIXED, ("down", 1), PUT, ("down",), ("empty", 0), ("put", B, 1), ADD],
+        *[("drain", 0, [("shard", 0, DIE)]), ("fill", 1, 4), ("repair",), ("down", 2, 3)],
     ],
     "a rebalance adopts an offer": [
         *[FIXED, ADD, ("rebalance", (0,), [("layout", 0, DIE)]), ADD],

@@ -91,6 +91,7 @@ class Place:
         self._truth, self._index, self._seats = truth, index, seats
         self._own = [] if seats[-1].state == "vacant" else [nodes[i] for i in seats[-1].nodes]
         self.nodes = [nodes[number] for number in sorted(nodes_in(seats))]
+        self.new_nodes = [nodes[seat.node] for seat in seats if seat.previous is not None]
 
     @property
     def held(self):
@@ -141,7 +142,7 @@ class PoolTruth(Truth):
         self.known = self._k + self._m
         """How many nodes the config of the client in use has."""
         self.hurt = set()
-        """The nodes that have lost a layout or a ballot, since all of them last had the newest."""
+        """The nodes that have lost a layout or a ballot."""
         self._partitions = {}
 
     def note_layout(self, layout):
