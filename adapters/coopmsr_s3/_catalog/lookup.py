@@ -84,7 +84,7 @@ def _first_to_ask(roster: Roster, key: str) -> list[int]:
     nodes, count, late = roster.nodes, roster.config.code.m + 1, roster.nodes.late()
     start = crc32(key.encode()) % len(nodes)
     in_turn = nodes[start:] + nodes[:start]
-    whole = (node for node in in_turn if not nodes.row[node.index].is_lost)
+    whole = (node for node in in_turn if node.index not in nodes.lost)
     sound = [n.index for n in whole if n.label and not (n.index in late or n.read_failure)]
     return sound[:count] if len(sound) >= count else []
 

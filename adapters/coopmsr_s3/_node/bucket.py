@@ -118,14 +118,16 @@ class Leftovers(NamedTuple):
     size: int = 0
 
 
-class Bucket(Protocol):
-    """Paths are relative to the node's prefix. Each request may raise AttemptFailed, or a
-    NodeFailure that no second attempt can change.
-    """
-
+class Clock(Protocol):
     @property
     def clock_offset(self) -> float | None:
         """How far, at least, the server's clock led our monotonic one when it last answered."""
+
+
+class Bucket(Clock, Protocol):
+    """Paths are relative to the node's prefix. Each request may raise AttemptFailed, or a
+    NodeFailure that no second attempt can change.
+    """
 
     @property
     def keeps_empty_folders(self) -> bool | None:

@@ -16,6 +16,7 @@ from coopmsr_s3._node.bucket import (
     AttemptFailed,
     Body,
     Bucket,
+    Clock,
     Condition,
     Leftovers,
     ListedObject,
@@ -80,6 +81,7 @@ class Node:
         """When that was asked for."""
         self.full_note_due = -math.inf
         """From when it is worth looking again whether it is noted as full."""
+        self.clock: Clock = bucket
         self._bucket = bucket
         self._peers = peers
         self._pace = Pace()
@@ -107,12 +109,6 @@ class Node:
     def answers_at_once(self) -> bool:
         """Whether a short read is worth trying in a hurry."""
         return self._bucket.is_at_hand and self._peers.hurry.suits(self.number)
-
-    @property
-    def clock(self) -> float | None:
-        """The server's time, up to a second early, once it has answered."""
-        offset = self._bucket.clock_offset
-        return None if offset is None else time.monotonic() + offset
 
     def pool_for(self, size: int) -> Pool:
         return self._small_pool if size <= SMALL_REQUEST else self.pool

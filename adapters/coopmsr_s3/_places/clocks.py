@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from statistics import median_low
 from typing import Protocol
 
+from coopmsr_s3._node.bucket import Clock
+
 CLOCK_MARGIN = 1.25
 """For waiting out a lease. A clock that is being corrected runs up to a twelfth fast or slow."""
 _SLACK = 3  # Seconds. A server gives its time to the second, and the answer then travels.
@@ -12,14 +14,14 @@ _SLACK = 3  # Seconds. A server gives its time to the second, and the answer the
 
 class Server(Protocol):
     @property
-    def clock(self) -> float | None: ...
+    def clock(self) -> Clock: ...
 
 
 def agreed_time(servers: Sequence[Server]) -> float:
     """This machine's, unless most of the servers disagree with it."""
     ours = time.time_ns() / 1e9
-    clocks = [clock for server in servers if (clock := server.clock) is not None]
-    theirs = median_low(clocks) if clocks else ours
+    offsets = [offset for server in servers if (offset := server.clock.clock_offset) is not None]
+    theirs = time.monotonic() + median_low(offsets) if offsets else ours
     return ours if -1 <= ours - theirs <= _SLACK else theirs
 
 

@@ -31,6 +31,7 @@ class Place:
         self.index, self.node, self.peers = index, node, peers
         self.nodes: tuple[Node, ...] = (node,)
         self.pool, self.connections, self.lateness = node.pool, node.connections, node.lateness
+        self.clock = node.clock
 
     def __str__(self) -> str:
         return str(self.node)
@@ -63,10 +64,6 @@ class Place:
     @property
     def honours_ranges(self) -> bool | None:
         return self.node.honours_ranges
-
-    @property
-    def clock(self) -> float | None:
-        return self.node.clock
 
     def pool_for(self, size: int) -> Pool:
         return self.node.pool_for(size)
@@ -228,6 +225,7 @@ class Places(list[Place]):
             else:
                 self.append(Place(index, node, peers))
         self.row, self._m, self._hurry = row, peers.config.code.m, peers.hurry
+        self.lost = frozenset(index for index, seat in enumerate(row) if seat.is_lost)
 
     def late(self) -> set[int]:
         """If more than m seem so, the cause is at our end."""

@@ -70,8 +70,8 @@ def short_of_witnesses(roster: StoreRoster) -> Roster | None:
     return roster.weakest.get(state)
 
 
-def _lost(roster: Roster) -> set[int]:
-    return {place for place, seat in enumerate(roster.nodes.row) if seat.is_lost}
+def _lost(roster: Roster) -> frozenset[int]:
+    return roster.nodes.lost
 
 
 def refilling(roster: Roster) -> set[int]:
