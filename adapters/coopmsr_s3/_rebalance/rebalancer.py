@@ -5,37 +5,32 @@
 It keeps no journal. The layout says what is left, so any other rebalance can take over, or join in.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
-from functools import partial
 
 from coopmsr_s3._catalog.joining.labelling import label_nodes
 from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
-from coopmsr_s3._catalog.members.conditions import inspect_nodes, stored_times
+from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import NodeRefused, UnavailableError
-from coopmsr_s3._format.layouts import Layout, Member, Row, is_changing, nodes_in
-from coopmsr_s3._format.names import LABEL
+from coopmsr_s3._format.layouts import Layout, Member
 from coopmsr_s3._layout.steps import Findings, as_a_pool, is_the_same_but_for_its_epoch, next_layout
 from coopmsr_s3._layout.wishes import wished_members
-from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._rebalance.announcing import announce, require_an_audience
-from coopmsr_s3._rebalance.filling import FillingJob
 from coopmsr_s3._rebalance.inventory import Inventory, require_witnesses_without
+from coopmsr_s3._rebalance.passes import Passes
 from coopmsr_s3._rebalance.reporting import describe_change, forecast
-from coopmsr_s3._rebalance.voting import Outdated, Vote
+from coopmsr_s3._rebalance.voting import Outdated, Vote, drops_of, pending_offer
 from coopmsr_s3._reports import Progress, RebalanceReport
-from coopmsr_s3._upkeep.job import JobOptions, Runner, run_here
+from coopmsr_s3._upkeep.job import JobOptions, Runner
 
 _ACTION = "rebalance"
 _EMPTY = NodeRefused("is empty. Mount its disk, or run `coopmsr repair` if it is a replacement")
 """Its places must not move on the word of a disk that is only missing."""
 _MOST_STALLS = 2
-_CARRIERS_SHARE = 1 / 8  # Of a rate limit, while workers do the current versions.
 
 
 class Rebalancer:
@@ -47,13 +42,12 @@ class Rebalancer:
         options: JobOptions,
         progress: Progress,
     ) -> None:
-        self._new_roster, self._options, self._progress = new_roster, options, progress
+        self._new_roster = new_roster
         self._drain, self._drop = set(drain), set(drop)
         self._has_a_wish = True
         """Once the layout has had its members, it only follows that. Two configs cannot fight."""
         self._report = RebalanceReport()
-        self._degraded: set[int] = set()
-        """The partitions that the last pass left so."""
+        self._passes = Passes(self._muster_in, options, progress, self._report)
 
     def dry_run(self) -> RebalanceReport:
         roster = self._muster_for_a_plan()
@@ -78,7 +72,7 @@ class Rebalancer:
                     break
                 stalls = 0 if self._step(roster, runner) else stalls + 1
         assert first
-        self._report.degraded = bool(roster.down or self._degraded)
+        self._report.degraded = bool(roster.down or self._passes.degraded)
         return describe_change(self._report, roster, first, _in_partitions(roster), is_a_plan=False)
 
     def _muster(self) -> StoreRoster:
@@ -98,9 +92,9 @@ class Rebalancer:
         wished_members(roster.config, roster.layout, self._drain, self._drop)  # It may refuse.
         require_witnesses_without(roster, self._drop)
         own = _in_partitions(roster)
-        if not roster.config.is_a_pool or (offer := _pending_offer(roster, own) or own) is own:
+        if not roster.config.is_a_pool or (offer := pending_offer(roster, own) or own) is own:
             return roster
-        self._drop |= _drops_of(offer, own)
+        self._drop |= drops_of(offer, own)
         self._drain |= {i for i in own.present if offer.members[i].role == "draining"} - self._drop
         return self._muster()
 
@@ -126,8 +120,8 @@ class Rebalancer:
         require_witnesses_without(roster, self._drop)
         if layout.epoch:
             announce(roster, self._drop)
-        offer = _pending_offer(roster, own := _in_partitions(roster))
-        if offer and (drops := _drops_of(offer, layout) - self._drop):
+        offer = pending_offer(roster, own := _in_partitions(roster))
+        if offer and (drops := drops_of(offer, layout) - self._drop):
             self._drop |= drops
             raise Outdated
         return not members and layout.is_at_rest and offer is own
@@ -140,7 +134,7 @@ class Rebalancer:
         elif {seat.node for seat in layout.vacancies}.intersection(layout.present):
             findings = Findings(silent=set(layout.present))  # Heirs must not wait for a scan.
         else:
-            findings = self._fill(roster.layout, runner)
+            findings = self._passes.fill(roster.layout, runner)
         own = next_layout(layout, replace(findings, full=findings.full | roster.full), members)
         vote = Vote(roster)
         vote.look()
@@ -173,67 +167,6 @@ class Rebalancer:
         missing = vet_nodes(roster, roster.waiting, _ACTION)
         roster.labels = labels
         return missing
-
-    def _fill(self, layout: Layout, runner: Runner) -> Findings:
-        """The partitions that have lost the most places go first, in a pass of their own."""
-        by_loss: dict[int, set[int]] = {}
-        for partition, row in enumerate(layout.rows):
-            if is_changing(row):
-                by_loss.setdefault(sum(seat.is_lost for seat in row), set()).add(partition)
-        roster = self._muster_in(layout)
-        if not by_loss:
-            inventory = Inventory(roster, layout, dry_run=False)
-            inventory.take()
-            self._report.bytes_freed += inventory.bytes_freed
-            self._degraded = inventory.degraded
-            return inventory.findings
-        finished, full, degraded = set[int](), set[int](), set[int]()
-        labelled = stored_times(roster, LABEL, roster.up)
-        options, throttle, runner = self._share_the_rate(runner)
-        for _, partitions in sorted(by_loss.items(), reverse=True):
-            roster = self._muster_in(layout)
-            job = FillingJob(roster, partitions, options, self._progress, self._report, throttle)
-            finished |= job.fill(runner)
-            full, degraded = full | job.full, degraded | job.degraded
-        self._degraded = degraded | job.inventory.degraded
-        finished -= _emptied_since(labelled, roster, finished)
-        return replace(job.inventory.findings, finished=finished, full=full)
-
-    def _share_the_rate(self, runner: Runner) -> tuple[JobOptions, Throttle | None, Runner]:
-        options = self._options
-        if not (rate := options.limit_rate):
-            return options, None, runner
-        if options.on_workers:
-            options = replace(options, limit_rate=rate * (1 - _CARRIERS_SHARE))
-            return options, Throttle(rate * _CARRIERS_SHARE), runner
-        return options, (throttle := Throttle(rate)), partial(run_here, throttle=throttle)
-
-
-def _pending_offer(roster: StoreRoster, otherwise: Layout) -> Layout | None:
-    """None if there is one, and it cannot be read."""
-    vote = Vote(roster)
-    vote.look()
-    return vote.last_offer(otherwise)
-
-
-def _drops_of(offer: Layout, layout: Layout) -> set[int]:
-    return set().union(*map(nodes_in, layout.rows)).intersection(layout.present) - {*offer.present}
-
-
-def _emptied_since(
-    labelled: Mapping[int, datetime | None], roster: StoreRoster, slots: Iterable[int]
-) -> set[int]:
-    """The slots whose filling such a node may have spoilt. It gave no error, and a repair may have
-    labelled it again, and found the other node of a move to have everything.
-    """
-    now, n = stored_times(roster, LABEL, roster.up), roster.config.n
-    heard = now.keys() & labelled.keys()
-    emptied = {node for node in heard if now[node] != labelled[node]}
-
-    def is_spoilt(row: Row, place: int) -> bool:
-        return bool(emptied & nodes_in(row)) or not heard.issuperset(row[place].nodes)
-
-    return {slot for slot in slots if is_spoilt(roster.layout.rows[slot // n], slot % n)}
 
 
 def _in_partitions(roster: StoreRoster) -> Layout:

@@ -9,7 +9,7 @@ from coopmsr_s3._catalog.members.labels import list_stamps
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import Damaged, NodeFailure, UnavailableError
 from coopmsr_s3._format.ids import Ballot
-from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout
+from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout, nodes_in
 from coopmsr_s3._format.names import BALLOTS
 from coopmsr_s3._places.places import Place
 
@@ -99,3 +99,14 @@ class Vote:
                 f"has {count}. {self._roster.explain_down()} If too many are lost, replace "
                 "some with empty nodes, run `coopmsr repair`, and --drain those"
             )
+
+
+def pending_offer(roster: StoreRoster, otherwise: Layout) -> Layout | None:
+    """None if there is one, and it cannot be read."""
+    vote = Vote(roster)
+    vote.look()
+    return vote.last_offer(otherwise)
+
+
+def drops_of(offer: Layout, layout: Layout) -> set[int]:
+    return set().union(*map(nodes_in, layout.rows)).intersection(layout.present) - {*offer.present}
