@@ -102,7 +102,8 @@ def _planned_afresh(
     goals, n = [node for row in planned for node in row], layout.k + layout.m
     for slot in layout.moving:
         seat = rows[slot // n][slot % n]
-        if seat.state == "moving" and layout.goals[slot] == seat.node != goals[slot]:
+        has_changed = members[seat.node] != layout.members[seat.node]
+        if seat.state == "moving" and has_changed and goals[slot] != seat.node:
             rows[slot // n][slot % n] = _turned_round(seat)
     return rows, goals
 

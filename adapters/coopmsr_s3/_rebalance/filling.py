@@ -1,5 +1,6 @@
 """A repair job that also copies what is moving, and tells which places it has finished."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future
 from contextlib import closing
@@ -45,7 +46,10 @@ class FillingJob(Job):
         self._were_refilling: set[int] = set()
         self.degraded: set[int] = set()
         """Partitions."""
+        self.lost = Counter[int]()
         self.full: set[int] = set()
+        self._already_moved: set[str] = set()
+        """The keys under way of which a move has nothing to copy."""
         self._scanned: dict[str, Scanned] = {}
         self._carrier, self._carriers = Carrier(throttle), Pool(_CARRIED_AT_ONCE * self._breadth)
         self._carrying: dict[str, tuple[MovingPlace, Future[tuple[int, int]]]] = {}
@@ -88,9 +92,12 @@ class FillingJob(Job):
         found = super()._survey(scanned)
         if found.roster.layout.epoch != self._layout.epoch:
             raise Outdated
+        self._already_moved.discard(found.listing.key)
         if place := _moving_place(found):
             self._scanned[found.listing.key] = scanned
             behind = {entry.name for entry in left_behind(scanned, place)}
+            if not behind:
+                self._already_moved.add(found.listing.key)
             for state in found.stripes:
                 if state.stripe.name in behind and place.index in state.holders:
                     state.to_copy = place.index
@@ -122,10 +129,13 @@ class FillingJob(Job):
         super()._finish_object(found)
 
     def _count(self, found: ObjectSurvey) -> None:
+        key, lost_before = found.listing.key, self._tally.lost
         super()._count(found)
-        partition = self._layout.partition_of(found.listing.key)
+        partition, is_there = self._layout.partition_of(key), key in self._already_moved
+        self._already_moved.discard(key)
+        self.lost[partition] += self._tally.lost - lost_before
         for place, seat in enumerate(self._layout.rows[partition]):
-            is_unmoved = seat.previous is not None and _is_unmoved(found, place)
+            is_unmoved = seat.previous is not None and _is_unmoved(found, place, is_there)
             if is_unmoved or (self._needs_a_rebuild(seat) and _is_unbuilt(found, place)):
                 self._unfinished.add(partition * self._roster.config.n + place)
                 if not found.is_readable:
@@ -166,11 +176,12 @@ def _is_unbuilt(found: ObjectSurvey, place: int) -> bool:
     return place in found.failures or not found.is_readable or place in found.incomplete_nodes
 
 
-def _is_unmoved(found: ObjectSurvey, place: int) -> bool:
+def _is_unmoved(found: ObjectSurvey, place: int, is_there: bool) -> bool:
     """What its previous node seems to lack may be on a disk that is not mounted. So a move ends
-    without that only if the object can be read without it.
+    without that only if the object can be read without it. If all that it has `is_there`, the new
+    node may be too full for the rest.
     """
-    if place in found.failures:
+    if (failure := found.failures.get(place)) and not (is_there and isinstance(failure, NodeFull)):
         return True
     for state in found.stripes:
         if state.to_copy is not None or place in state.bad & {*state.unreadable, *state.strays}:

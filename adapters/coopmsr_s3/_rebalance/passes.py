@@ -33,6 +33,8 @@ class Passes:
         self._progress, self._report = progress, report
         self.degraded: set[int] = set()
         """The partitions that the last epoch's work left so."""
+        self.lost: dict[int, int] = {}
+        """The objects of each partition that were found to be."""
 
     def fill(self, layout: Layout, runner: Runner) -> Findings:
         """The partitions that have lost the most places go first, in a pass of their own."""
@@ -54,6 +56,7 @@ class Passes:
             roster = self._muster_in(layout)
             job = FillingJob(roster, partitions, options, self._progress, self._report, throttle)
             finished |= job.fill(runner)
+            self.lost |= {partition: job.lost[partition] for partition in partitions}
             full, degraded = full | job.full, degraded | job.degraded
         self.degraded = degraded | job.inventory.degraded
         finished -= _emptied_since(labelled, roster, finished)

@@ -72,6 +72,7 @@ class Rebalancer:
                     break
                 stalls = 0 if self._step(roster, runner) else stalls + 1
         assert first
+        self._report.unrecoverable = sum(self._passes.lost.values())
         self._report.degraded = bool(roster.down or self._passes.degraded)
         return describe_change(self._report, roster, first, _in_partitions(roster), is_a_plan=False)
 
@@ -136,6 +137,7 @@ class Rebalancer:
         else:
             findings = self._passes.fill(roster.layout, runner)
         own = next_layout(layout, replace(findings, full=findings.full | roster.full), members)
+        roster.start_afresh()  # A node that had no room for a shard has kept some for a ballot.
         vote = Vote(roster)
         vote.look()
         if is_the_same_but_for_its_epoch(own, layout) and vote.last_offer(own) is own:
@@ -154,6 +156,7 @@ class Rebalancer:
         inventory = Inventory(roster, layout, drop, dry_run=False)
         if layout.epoch or drop:
             inventory.take()
+            self._passes.degraded = inventory.degraded
         self._report.bytes_freed += inventory.bytes_freed
         label_nodes(roster, set(roster.labels.found), upgrade=True)  # Shuts earlier releases out.
         create_nodes(roster, missing)

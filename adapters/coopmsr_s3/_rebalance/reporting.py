@@ -34,5 +34,4 @@ def describe_change(
     report.finished = last.is_at_rest
     report.places_to_move, report.places_to_rebuild = places_to_go(last)
     report.problems, report.problems_omitted = roster.log.kept, roster.log.omitted
-    report.unrecoverable = len({p.key for p in report.problems if p.kind == "unrecoverable"})
     return report

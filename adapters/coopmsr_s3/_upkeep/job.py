@@ -105,6 +105,7 @@ class Job:
         self._open: dict[str, tuple[ObjectSurvey, dict[Name, int]]] = {}
         """The objects that have stripes under way, and those stripes' places in them."""
         self._copying: deque[tuple[ObjectSurvey, Writes]] = deque()
+        self._refills: Refills | None = None
         self._were_blank: set[int] = set()
         self._were_incomplete: set[int] = set()
         self._started = time.monotonic()
@@ -122,7 +123,8 @@ class Job:
             self._scope -= roster.labels.blank
             if roster.layout.epoch and self._takes_every_key:
                 spread_layout(roster, self._scope.intersection(roster.up))
-        refills = Refills(roster) if options.writes and self._takes_every_key else None
+        if options.writes and self._takes_every_key:
+            self._refills = Refills(roster)
         if options.forecasts:
             self._tally.report.forecast = Forecast()
         self._pass(runner, self._keys())
@@ -135,9 +137,8 @@ class Job:
         faults = inspect_nodes(roster)
         self._mender.note(faults | roster.down, options.scope)
         report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
-        if refills and not report.unavailable and len(roster.dropped) < roster.k:
-            unfinished = roster.dropped.union(self._tally.incomplete_nodes, self._tally.failures)
-            refills.end(self._scope - unfinished)
+        if self._refills and not report.unavailable and len(roster.dropped) < roster.k:
+            self._refills.end(self._scope - roster.dropped)
         return report
 
     def _pass(self, runner: Runner, keys: Iterable[Scanned]) -> None:
@@ -252,6 +253,8 @@ class Job:
 
     def _count(self, found: ObjectSurvey) -> None:
         self._tally.add_object(found)
+        if self._refills:
+            self._refills.keep(found.row[at] for at in found.incomplete_nodes.union(found.failures))
 
     def _full_nodes(self) -> set[int]:
         """Those that are noted as full, and lack something."""

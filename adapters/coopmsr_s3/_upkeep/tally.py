@@ -27,6 +27,10 @@ class Tally:
         self._objects: Counter[Health] = Counter()
         self._bad_shards: Counter[int] = Counter()
 
+    @property
+    def lost(self) -> int:
+        return self._objects[Health.UNRECOVERABLE]
+
     def add_work(self, state: StripeState) -> None:
         report, work = self.report, state.work
         report.bytes_read += work.bytes_read

@@ -105,6 +105,12 @@ def test_a_known_history_needs_the_rule(rule):
     assert is_taken_out, found.value
 
 
+def test_a_refusal_may_rest_on_an_acknowledged_write_that_gc_suspected():
+    steps = [("init", 3, 0), ("put", A, 1, 0, [("commit", 1, DIE)], "any")]
+    steps += [("put", A, 0, 0, [("commit", 0, PAUSE)]), ("gc", 0, [("mark", 0, RESUME)])]
+    replay((4, 3), [*steps, ("put", A, 1, 0, [], "absent")])
+
+
 @pytest.mark.certify
 @pytest.mark.parametrize("rule", RULES)
 def test_random_histories_find_the_fault(rule, monkeypatch):

@@ -108,10 +108,15 @@ class Truth:
         return copies > max(self._k, self._m)
 
     def copies_of_newest(self, key):
-        """Of the commits that a node that is up has, and that nobody has tried to cancel."""
+        """Of the commits that a node that is up has, and that nobody can have cancelled."""
+
+        def may_be_cancelled(commit):
+            is_acknowledged = commit.path in self._world.acknowledged
+            return self.was_cancelled(*commit.name[:2]) and not is_acknowledged
+
         commits = (c for w in self._registers[key].writes for c in w.commits)
         shown = (c for c in commits if any(c.path in node.held for node in self._up(key)))
-        sound = (c for c in shown if not (self.was_cancelled(*c.name[:2]) or self._was_swept(c)))
+        sound = (c for c in shown if not (may_be_cancelled(c) or self._was_swept(c)))
         newest = max(sound, key=lambda commit: commit.name.id, default=None)
         return self.count(newest.path) if newest else 0
 

@@ -8,7 +8,7 @@ import pytest
 
 from coopmsr_s3 import ArgumentError, ConfigError, Store, UnavailableError
 from coopmsr_s3._format.layouts import is_changing
-from coopmsr_s3._format.names import parse_name
+from coopmsr_s3._format.names import REFILL_NOTE, parse_name
 from coopmsr_s3._rebalance.filling import FillingJob
 from coopmsr_s3._rebalance.voting import Vote
 from coopmsr_s3._upkeep.job import Job
@@ -350,13 +350,19 @@ def test_a_source_is_dropped_and_its_full_new_node_drained(new_pool):
 
 
 @pytest.mark.s3
-def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(new_pool):
+@pytest.mark.parametrize(("drained", "is_a_pool"), [((), False), ((0, 1, 2), False), ((), True)])
+def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(
+    new_pool, drained, is_a_pool
+):
     site = new_pool(5, {"trial": b"data"})
     first = site.config()
-    site.grow(3)
-    site.store.rebalance()
-    site.empty(*range(5))
+    site.grow(4)
+    site.store.rebalance(drain=drained)
+    site.empty(*range(6))
     site.put("key", b"data", site.open(first))
+    if is_a_pool:
+        first["node"].append(site.config()["node"][5])
+        site.open(first).rebalance()
     before = site.snapshot()
     for command in (Store.rebalance, Store.gc, Store.repair):
         with pytest.raises(ConfigError, match="layout of an earlier store"):
@@ -364,10 +370,35 @@ def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(new_po
     with pytest.raises(ConfigError, match="layout of an earlier store"):
         site.open(first).reload(site.config())
     assert site.snapshot() == before
-    site.empty(5, 6, 7)
+    site.empty(6, 7, 8)
     site.store = site.open()
     assert site.store.rebalance().finished
     assert_whole(site, {"key": b"data"})
+
+
+@pytest.mark.s3
+def test_full_nodes_that_lack_shards_hold_up_neither_a_vote_nor_a_move(new_pool, monkeypatch):
+    site = new_pool(5)
+    for key in OBJECTS:
+        site.delete(node := 1 + len(key) % 2, site.manifest(key, node))
+    site.proxy.fail(faults.error(507), [1, 2], when=lambda r: r.method == "PUT" and "/" in r.name)
+    site.grow(1)
+    stop_before_filling(site, monkeypatch, drain=[1])
+    site.grow(1)
+    stop_before_filling(site, monkeypatch)
+    assert 1 not in {seat.node for row in layout_of(site).rows for seat in row}
+    site.grow(1)
+    report = site.store.rebalance(drain=[5])  # Its moves are turned round.
+    assert (report.finished, report.degraded) == (True, True)
+
+
+def test_a_repair_ends_a_refill_while_places_move(new_pool, monkeypatch):
+    site = new_pool(5, k=2)
+    site.grow(1)
+    stop_before_filling(site, monkeypatch)
+    site.empty(0)
+    site.store.repair()
+    assert REFILL_NOTE not in site.names(0)
 
 
 class Interrupted:

@@ -3,10 +3,11 @@
 There is none if m < k, since too few nodes can then be silent for it to matter.
 """
 
-from collections.abc import Collection
+from collections.abc import Iterable
 
 from coopmsr_s3._catalog.members.conditions import stored_times
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._format.layouts import Seat, nodes_in
 from coopmsr_s3._format.names import REFILL_NOTE
 
 
@@ -14,15 +15,16 @@ class Refills:
     """Those that are under way as a repair begins. It cannot vouch for any that begins later."""
 
     def __init__(self, roster: StoreRoster) -> None:
-        self._roster, self._layout = roster, roster.layout
+        self._roster = roster
         has_notes = roster.config.code.m >= roster.k
         self._begun = stored_times(roster, REFILL_NOTE, roster.up if has_notes else ())
 
-    def end(self, complete: Collection[int]) -> None:
-        """What a repair finds of a moving place says nothing of its previous node alone."""
-        roster = self._roster
-        due = {i for i in complete if self._begun.get(i)}.difference(self._layout.moving.values())
-        if due and not roster.catch_up() and roster.layout.epoch == self._layout.epoch:
-            now = stored_times(roster, REFILL_NOTE, due)
-            same = [i for i, time in now.items() if time == self._begun[i]]
-            roster.try_each(lambda node: node.delete(REFILL_NOTE), same)
+    def keep(self, seats: Iterable[Seat]) -> None:
+        """These lack something. Of a moving one, that goes for both its nodes."""
+        for node in nodes_in(list(seats)):
+            self._begun.pop(node, None)
+
+    def end(self, among: Iterable[int]) -> None:
+        now = stored_times(self._roster, REFILL_NOTE, [i for i in among if self._begun.get(i)])
+        same = [number for number, time in now.items() if time == self._begun[number]]
+        self._roster.try_each(lambda node: node.delete(REFILL_NOTE), same)

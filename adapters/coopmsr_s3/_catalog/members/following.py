@@ -6,14 +6,12 @@ nothing newer prove that no announcement had ended when they were asked for.
 
 from collections.abc import Collection
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 from coopmsr_s3._catalog.members.labels import Labels, list_stamps, read_label
 from coopmsr_s3._catalog.members.rounds import Round
 from coopmsr_s3._errors import (
     Absent,
-    ConfigError,
     Damaged,
     NodeFailure,
     UnavailableError,
@@ -108,33 +106,6 @@ def search_for_layout(nodes: Nodes, *, everywhere: bool = False) -> bool:
             break
     reads.abandon()
     return nodes.lease.layout.epoch > known.epoch
-
-
-def require_own_layout(nodes: Nodes, labels: Labels) -> None:
-    """A store that is started again in the same buckets gets the same id, so a node of the earlier
-    one could pass its layout on. But no second epoch comes before the first nodes know of a pool.
-    """
-    layout = labels.layout
-    if layout.epoch < 2 or all(map(_knows_of_a_pool, labels.found.values())):
-        return
-    first = [node for node in nodes[: nodes.config.n] if node.number in layout.present]
-    if any(node.label and _knows_of_a_pool(node.label) for node in first):
-        return
-    reads = Round(nodes.everyone(layout), partial(read_label, in_full=True))
-    reads.add(node.number for node in first)
-    while reads.wait(for_all=False):
-        if any(label and _knows_of_a_pool(label) for label in reads.answers.values()):
-            return reads.abandon()
-    if sum(map(bool, reads.answers.values())) > layout.m:
-        nodes.lease.forget()
-        raise ConfigError(
-            f"a node after the first {nodes.config.n} holds the layout of an earlier store that "
-            "had the same addresses. A new node must start empty"
-        )
-
-
-def _knows_of_a_pool(label: Label) -> bool:
-    return label.pooled or label.epoch > 0
 
 
 def is_still_held(nodes: Nodes, key: str, row: Row) -> bool:

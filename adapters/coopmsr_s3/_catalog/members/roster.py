@@ -5,8 +5,9 @@ from concurrent.futures import wait
 from typing import TypeVar
 
 from coopmsr_s3._catalog.members.attendance import PATIENCE, Attendance
-from coopmsr_s3._catalog.members.following import Inquiry, require_own_layout, search_for_layout
+from coopmsr_s3._catalog.members.following import Inquiry, search_for_layout
 from coopmsr_s3._catalog.members.labels import Labels, read_label
+from coopmsr_s3._catalog.members.lineage import require_own_layout
 from coopmsr_s3._catalog.members.readmission import Readmission
 from coopmsr_s3._errors import NodeFailure, NodeRefused, UnavailableError
 from coopmsr_s3._format.documents import Label

@@ -45,9 +45,8 @@ def see_all(job, partition, place):
     return job._layout.rows[partition][place].state in ("moving", "rebuilding")
 
 
-def overlook_moves(refills, roster, begin=Refills.__init__):
-    begin(refills, roster)
-    refills._layout = refills._layout.model_copy(update={"moving": {}})
+def keep_new_nodes(refills, seats, keep=Refills.keep):
+    keep(refills, [Seat(seat.node) for seat in seats])
 
 
 WITHOUT = {
@@ -70,6 +69,6 @@ WITHOUT = {
     "strays go only in their own layout": (Lease, "was_renewed", always(True)),
     "and before their node joins again": (steps.Findings, "may_join", always(True)),
     "repair writes only in its own layout": (StripeRepairer, "_is_still_there", always(True)),
-    "a moving place's previous node stays refilling": (Refills, "__init__", overlook_moves),
+    "a moving place's previous node stays refilling": (Refills, "keep", keep_new_nodes),
     "a rebalance adopts an offer": (Vote, "last_offer", lambda vote, otherwise: otherwise),
 }

@@ -1,0 +1,64 @@
+"""Tells a store's layout from that of an earlier one in the same buckets, and so of the same id.
+
+No epoch comes before the last has been announced to all but m nodes of each partition. So a layout
+that too many nodes lag far behind is not theirs.
+"""
+
+from functools import partial
+
+from coopmsr_s3._catalog.members.labels import Labels, read_label
+from coopmsr_s3._catalog.members.rounds import Round
+from coopmsr_s3._errors import ConfigError
+from coopmsr_s3._format.documents import Label
+from coopmsr_s3._format.layouts import Layout
+from coopmsr_s3._places.nodes import Nodes
+
+
+def require_own_layout(nodes: Nodes, labels: Labels) -> None:
+    layout = labels.layout
+    if not (behind := [label for label in labels.found.values() if label.epoch < layout.epoch - 1]):
+        return
+    is_unaware = not all(map(_knows_of_a_pool, behind)) and _began_no_pool(nodes, layout)
+    if is_unaware or _lag_in_a_partition(nodes, layout, [label.node for label in behind]):
+        nodes.lease.forget()
+        raise ConfigError(
+            "one of the last nodes holds the layout of an earlier store that had the same "
+            "addresses. A new node must start empty"
+        )
+
+
+def _began_no_pool(nodes: Nodes, layout: Layout) -> bool:
+    """By the first k + m nodes, of which that layout may say that most have left."""
+    first = nodes[: nodes.config.n]
+    if any(node.label and _knows_of_a_pool(node.label) for node in first):
+        return False
+    reads = Round(nodes.everyone(layout), partial(read_label, in_full=True))
+    for has_left in (False, True):
+        reads.add(node.number for node in first if (node.number not in layout.present) == has_left)
+        while reads.wait(for_all=False):
+            if any(label and _knows_of_a_pool(label) for label in reads.answers.values()):
+                reads.abandon()
+                return False
+    return sum(map(bool, reads.answers.values())) > layout.m
+
+
+def _lag_in_a_partition(nodes: Nodes, layout: Layout, suspects: list[int]) -> bool:
+    """Their labels may be old ones, and are read again."""
+
+    def are_too_many(lagging: set[int]) -> bool:
+        return len(lagging) > layout.m and any(
+            sum(lagging.issuperset(seat.nodes) and not seat.is_lost for seat in row) > layout.m
+            for row in layout.rows
+        )
+
+    if not are_too_many(set(suspects)):
+        return False
+    reads = Round(nodes.everyone(layout), read_label)
+    reads.add(suspects)
+    reads.wait()
+    epochs = {number: label.epoch for number, label in reads.answers.items() if label}
+    return are_too_many({number for number in epochs if epochs[number] < layout.epoch - 1})
+
+
+def _knows_of_a_pool(label: Label) -> bool:
+    return label.pooled or label.epoch > 0
