@@ -376,19 +376,32 @@ def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(
     assert_whole(site, {"key": b"data"})
 
 
-@pytest.mark.s3
-def test_full_nodes_that_lack_shards_hold_up_neither_a_vote_nor_a_move(new_pool, monkeypatch):
+@pytest.fixture
+def full_store(new_pool):
+    """Two nodes have missed writes, and have room only for layouts and ballots."""
     site = new_pool(5)
     for key in OBJECTS:
         site.delete(node := 1 + len(key) % 2, site.manifest(key, node))
     site.proxy.fail(faults.error(507), [1, 2], when=lambda r: r.method == "PUT" and "/" in r.name)
+    return site
+
+
+@pytest.mark.s3
+def test_a_full_store_can_grow(full_store):
+    full_store.grow(1)
+    assert full_store.store.rebalance().finished
+
+
+@pytest.mark.s3
+def test_only_an_unwanted_move_is_turned_round_and_a_full_node_can_end_it(full_store, monkeypatch):
+    site = full_store
     site.grow(1)
     stop_before_filling(site, monkeypatch, drain=[1])
     site.grow(1)
     stop_before_filling(site, monkeypatch)
     assert 1 not in {seat.node for row in layout_of(site).rows for seat in row}
     site.grow(1)
-    report = site.store.rebalance(drain=[5])  # Its moves are turned round.
+    report = site.store.rebalance(drain=[5])
     assert (report.finished, report.degraded) == (True, True)
 
 
