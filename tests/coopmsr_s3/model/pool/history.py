@@ -128,7 +128,10 @@ class PoolHistory(history.History):
 
     def _acknowledge(self, key, write):
         has_its_own_shards = write.traces and not any(c.indexes for c in write.commits)
-        if has_its_own_shards and not (self.world.process.has_met_a_failure or self._config_lagged):
+        # A node that rests after another command's failure is missed with no request.
+        has_one_resting = any(node.read_failure or node.write_failure for node in self.store._nodes)
+        has_met_a_failure = self.world.process.has_met_a_failure or has_one_resting
+        if has_its_own_shards and not (has_met_a_failure or self._config_lagged):
             self._undisturbed.add(write)
         super()._acknowledge(key, write)
 

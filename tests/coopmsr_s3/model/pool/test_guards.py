@@ -95,6 +95,12 @@ def test_a_newcomer_is_damaged_between_its_label_and_its_first_layout(damage):
     replay((2, 2), [FIXED, ADD, ("rebalance", (), [("ballot", 0, DIE)]), damage])
 
 
+def test_a_write_may_miss_a_node_that_another_command_found_down():
+    stalled = ("put", A, 1, 0, [("list commits", 8, PAUSE)], "now")
+    steps = [("start", 1, 3, 0), ("gc", 0, [("list", 1, PAUSE)]), stalled, ("down", 1)]
+    replay((2, 2, 0, False, True), [*steps, ("put", A, 1, 0, [], "absent"), RESUME, RESUME])
+
+
 @pytest.mark.parametrize("guard", WITHOUT)
 def test_a_known_history_needs_the_guard(guard, monkeypatch):
     setting = 2, 2, 0, False, guard == "a lease on a layout ends"
