@@ -108,6 +108,6 @@ def _print_work(report: "RebalanceReport", seconds: float) -> None:
             "it again."
         )
     elif report.degraded:
-        click.echo("Finished, and the store is degraded. Run `coopmsr status`.")
+        click.echo("Finished, and the store is degraded. Run `coopmsr repair`.")
     else:
         click.echo("Every node has its share.")

@@ -70,8 +70,9 @@ def _list(roster: Roster, key: str, at_a_glance: bool) -> KeyListing:
     answers = roster.gather(reads, agreed)
     commits = _merged(key, answers).commits
     remembered = {index for index, answer in answers.items() if answer.is_label_remembered}
-    differ = not commits or not remembered <= {entry.node for entry in commits[0]}
     labels = {index: answer.label for index, answer in answers.items()}
+    differ = not commits or not remembered <= {entry.node for entry in commits[0]}
+    differ |= len({label.store for label in labels.values() if label}) > 1  # It was started again.
     labels |= roster.gather(roster.start_reads(read_label, remembered if differ else ()))
     roster.accept({index: labels[index] for index in roster.up})
     return _merged(key, {index: answers[index] for index in roster.up})

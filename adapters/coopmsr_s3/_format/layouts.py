@@ -20,8 +20,9 @@ PARTITIONS = 1024
 MAX_NODES = 4096
 MAX_LAYOUT_SIZE = 16 << 20
 
-_STAMP = re.compile(rf"{LABEL}\.layout-(\d{{8}})-([0-9a-f]{{32}})-(\d{{1,4}})", re.ASCII)
-_RECORD = re.compile(rf"{BALLOTS}(\d{{8}})\.(promise|offer)-b({BALLOT})", re.ASCII)
+_ID = "[0-9a-f]{32}"
+_STAMP = re.compile(rf"{LABEL}\.layout-(\d{{8}})-({_ID})-(\d{{1,4}})", re.ASCII)
+_RECORD = re.compile(rf"{BALLOTS}(\d{{8}})\.(promise|offer)-b({BALLOT})(?:-({_ID}))?", re.ASCII)
 
 
 class Seat(NamedTuple):
@@ -198,20 +199,23 @@ class Stamp(NamedTuple):
 
 
 class BallotRecord(NamedTuple):
-    """The name of a promise, or of an offer of a layout, in the agreement on an epoch."""
+    """The name of a promise or an offer, in the agreement on an epoch."""
 
     epoch: int
     ballot: Ballot
     is_an_offer: bool
+    store: str = ""
+    """The id that an offer of epoch 0 is of. Any other holds a layout."""
 
     @classmethod
     def parse(cls, path: str) -> "BallotRecord | None":
-        match = _RECORD.fullmatch(path)
-        return cls(int(match[1]), Ballot(match[3]), match[2] == "offer") if match else None
+        if not (match := _RECORD.fullmatch(path)):
+            return None
+        return cls(int(match[1]), Ballot(match[3]), match[2] == "offer", match[4] or "")
 
     def __str__(self) -> str:
         kind = "offer" if self.is_an_offer else "promise"
-        return f"{BALLOTS}{self.epoch:08}.{kind}-b{self.ballot}"
+        return f"{BALLOTS}{self.epoch:08}.{kind}-b{self.ballot}{self.store and '-'}{self.store}"
 
 
 def _pack(nodes: Sequence[int]) -> str:

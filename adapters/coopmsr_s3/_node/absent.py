@@ -16,7 +16,7 @@ class AbsentBucket:
         raise NodeRefused(self._cause)
 
     create = write = read = list_page = list_folder = delete = _refuse
-    salt = inspect = mend = free_leftovers = _refuse
+    inspect = mend = free_leftovers = _refuse
 
     def write_soon(self, path: str, content: bytes | memoryview) -> None:
         return None

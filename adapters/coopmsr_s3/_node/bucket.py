@@ -165,11 +165,6 @@ class Bucket(Clock, Protocol):
     def delete(self, path: str, watch: Watch) -> None:
         """Free the object's space, or raise Retained. One that is not there is no error."""
 
-    def salt(self) -> str:
-        """What tells it from another with the same location, which a path on another machine has.
-        Every process gets the same.
-        """
-
     def inspect(self) -> Condition: ...
 
     def mend(self, vet_label: Callable[[bytes], None]) -> bool:

@@ -148,9 +148,6 @@ class Node:
     def inspect(self) -> Condition:
         return self._reads.run(self._bucket.inspect, "")
 
-    def salt(self) -> str:
-        return self._writes.run(self._bucket.salt, "")
-
     def mend(self, vet_label: Callable[[bytes], None]) -> bool:
         has_gaps = self._reads.run(lambda: self._bucket.mend(vet_label), "")
         self.label = None

@@ -11,7 +11,7 @@ from coopmsr_s3._format.layouts import Row, Seat
 from coopmsr_s3._format.names import Name
 from coopmsr_s3._node.bucket import ListedObject, Page
 from coopmsr_s3._node.meter import Meter
-from coopmsr_s3._node.node import Node, Peers, Range, ShardBody
+from coopmsr_s3._node.node import Node, Peers, Range
 from coopmsr_s3._node.threads import Pool
 from coopmsr_s3._places.lease import Lease
 
@@ -90,7 +90,7 @@ class Place:
         return list(self.node.list_all(prefix, after))
 
     def read_document(self, name: Name | str, limit: int) -> bytes:
-        return self._read(lambda node: node.read_document(name, limit))
+        return self.read(lambda node: node.read_document(name, limit))
 
     def read_shard(
         self,
@@ -102,23 +102,12 @@ class Place:
         *,
         whole: bool = False,
     ) -> None:
-        self._read(lambda node: node.read_shard(name, size, ranges, into, meter, whole=whole))
-
-    def stream_shard(
-        self,
-        name: Name,
-        size: int,
-        first: int,
-        end: int,
-        consume: Callable[[ShardBody], None],
-        meter: Meter,
-    ) -> None:
-        self._read(lambda node: node.stream_shard(name, size, first, end, consume, meter))
+        self.read(lambda node: node.read_shard(name, size, ranges, into, meter, whole=whole))
 
     def ask_each(self, request: Callable[[Node], R]) -> list[R]:
         return [request(self.node)]
 
-    def _read(self, request: Callable[[Node], R]) -> R:
+    def read(self, request: Callable[[Node], R]) -> R:
         return request(self.node)
 
 
@@ -132,6 +121,8 @@ class MovingPlace(Place):
     def __init__(self, index: int, node: Node, previous: Node, peers: AllNodes) -> None:
         super().__init__(index, node, peers)
         self.nodes, self.previous = (node, previous), previous
+        self.target, self.source = Place(index, node, peers), Place(index, previous, peers)
+        """Each of them, as if it had the place alone."""
 
     @property
     def label(self) -> Label | None:
@@ -185,7 +176,7 @@ class MovingPlace(Place):
         with self.blaming_the_previous():
             return [first, request(self.previous)]
 
-    def _read(self, request: Callable[[Node], R]) -> R:
+    def read(self, request: Callable[[Node], R]) -> R:
         """What is read proves itself by its checksum, so either node will do."""
         try:
             return request(self.node)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future
 from contextlib import closing
+from dataclasses import dataclass
 
 from coopmsr_s3._catalog.listings import list_key
 from coopmsr_s3._catalog.members.attendance import unreachable
@@ -27,6 +28,17 @@ from coopmsr_s3._upkeep.survey import ObjectSurvey
 _CARRIED_AT_ONCE = 8
 
 
+@dataclass
+class _Move:
+    """Of one key's moving place."""
+
+    place: MovingPlace
+    has_nothing_to_copy: bool
+    scanned: Scanned | None
+    """Until its `carrying` begins."""
+    carrying: Future[tuple[int, int]] | None = None
+
+
 class FillingJob(Job):
     def __init__(
         self,
@@ -48,11 +60,9 @@ class FillingJob(Job):
         """Partitions."""
         self.lost = Counter[int]()
         self.full: set[int] = set()
-        self._already_moved: set[str] = set()
-        """The keys under way of which a move has nothing to copy."""
-        self._scanned: dict[str, Scanned] = {}
+        self._moves: dict[str, _Move] = {}
+        """Of the keys under way."""
         self._carrier, self._carriers = Carrier(throttle), Pool(_CARRIED_AT_ONCE * self._breadth)
-        self._carrying: dict[str, tuple[MovingPlace, Future[tuple[int, int]]]] = {}
 
     def fill(self, runner: Runner) -> set[int]:
         """Return the slots that are finished. Raises Outdated if the layout changes."""
@@ -92,37 +102,29 @@ class FillingJob(Job):
         found = super()._survey(scanned)
         if found.roster.layout.epoch != self._layout.epoch:
             raise Outdated
-        self._already_moved.discard(found.listing.key)
+        self._moves.pop(found.listing.key, None)
         if place := _moving_place(found):
-            self._scanned[found.listing.key] = scanned
-            behind = {entry.name for entry in left_behind(scanned, place)}
-            if not behind:
-                self._already_moved.add(found.listing.key)
-            for state in found.stripes:
-                if state.stripe.name in behind and place.index in state.holders:
-                    state.to_copy = place.index
+            self._moves[found.listing.key] = _Move(place, not left_behind(scanned, place), scanned)
+            _mark_copies(found, scanned, place)
         return found
 
     def _close_object(self, found: ObjectSurvey) -> None:
-        key, place = found.listing.key, _moving_place(found)
-        if (scanned := self._scanned.pop(key, None)) and place:
-            done = {state.stripe.name for state in found.stripes}
-            carrying = self._carriers.submit(self._carrier.carry, scanned, place, done)
-            self._carrying[key] = place, carrying
+        if (move := self._moves.get(found.listing.key)) and move.scanned:
+            work = move.scanned, move.place, {state.stripe.name for state in found.stripes}
+            move.scanned, move.carrying = None, self._carriers.submit(self._carrier.carry, *work)
         super()._close_object(found)
 
     def _is_closed(self, found: ObjectSurvey) -> bool:
-        _, carrying = self._carrying.get(found.listing.key, (None, None))
-        return not carrying or carrying.done()
+        move = self._moves.get(found.listing.key)
+        return not (move and move.carrying) or move.carrying.done()
 
     def _finish_object(self, found: ObjectSurvey) -> None:
-        if found.listing.key in self._carrying:
-            place, carrying = self._carrying.pop(found.listing.key)
+        if (move := self._moves.get(found.listing.key)) and move.carrying:
             try:
-                shards, size = carrying.result()
+                shards, size = move.carrying.result()
             except NodeFailure as failure:
-                found.silent[place.index] = failure.copy()
-                self._roster.log.add(unreachable(place, failure))
+                found.silent[move.place.index] = failure.copy()
+                self._roster.log.add(unreachable(move.place, failure))
             else:
                 self._report.shards_moved += shards
                 self._report.bytes_moved += size
@@ -131,8 +133,8 @@ class FillingJob(Job):
     def _count(self, found: ObjectSurvey) -> None:
         key, lost_before = found.listing.key, self._tally.lost
         super()._count(found)
-        partition, is_there = self._layout.partition_of(key), key in self._already_moved
-        self._already_moved.discard(key)
+        partition, move = self._layout.partition_of(key), self._moves.pop(key, None)
+        is_there = bool(move and move.has_nothing_to_copy)
         self.lost[partition] += self._tally.lost - lost_before
         for place, seat in enumerate(self._layout.rows[partition]):
             is_unmoved = seat.previous is not None and _is_unmoved(found, place, is_there)
@@ -167,6 +169,20 @@ def _moving_place(found: ObjectSurvey) -> MovingPlace | None:
     """If it has answered."""
     places = (found.roster.nodes[index] for index in found.listing.answered)
     return next((place for place in places if isinstance(place, MovingPlace)), None)
+
+
+def _mark_copies(found: ObjectSurvey, scanned: Scanned, place: MovingPlace) -> None:
+    """A shard that an earlier run has copied is taken on its size, as `check` takes it. But where
+    its stripe has lost another, the previous node's must not go for one that has rotted.
+    """
+    sizes = {(entry.node, entry.name): entry.listed.size for entry in scanned.by_node}
+    for state in found.stripes:
+        stripe = state.stripe
+        new, previous = (
+            sizes.get((n.number, stripe.name)) == stripe.shard_size for n in place.nodes
+        )
+        if previous and not (new and state.spare == stripe.code.m):
+            state.to_copy, state.seems_copied = place.index, new
 
 
 def _is_unbuilt(found: ObjectSurvey, place: int) -> bool:

@@ -52,8 +52,8 @@ class Passes:
         finished, full, degraded = set[int](), set[int](), set[int]()
         labelled = stored_times(roster, LABEL, roster.up)
         options, throttle, runner = self._share_the_rate(runner)
-        for _, partitions in sorted(by_loss.items(), reverse=True):
-            roster = self._muster_in(layout)
+        for turn, loss in enumerate(sorted(by_loss, reverse=True)):
+            roster, partitions = self._muster_in(layout) if turn else roster, by_loss[loss]
             job = FillingJob(roster, partitions, options, self._progress, self._report, throttle)
             finished |= job.fill(runner)
             self.lost |= {partition: job.lost[partition] for partition in partitions}

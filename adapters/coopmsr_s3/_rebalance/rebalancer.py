@@ -15,6 +15,7 @@ from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
+from coopmsr_s3._catalog.members.witnesses import refilling
 from coopmsr_s3._errors import NodeRefused, UnavailableError
 from coopmsr_s3._format.layouts import Layout, Member
 from coopmsr_s3._layout.steps import Findings, as_a_pool, is_the_same_but_for_its_epoch, next_layout
@@ -23,7 +24,7 @@ from coopmsr_s3._rebalance.announcing import announce, require_an_audience
 from coopmsr_s3._rebalance.inventory import Inventory, require_witnesses_without
 from coopmsr_s3._rebalance.passes import Passes
 from coopmsr_s3._rebalance.reporting import describe_change, forecast
-from coopmsr_s3._rebalance.voting import Outdated, Vote, drops_of, pending_offer
+from coopmsr_s3._rebalance.voting import Outdated, Vote, drops_of, ends_a_move, pending_offer
 from coopmsr_s3._reports import Progress, RebalanceReport
 from coopmsr_s3._upkeep.job import JobOptions, Runner
 
@@ -73,7 +74,7 @@ class Rebalancer:
                 stalls = 0 if self._step(roster, runner) else stalls + 1
         assert first
         self._report.unrecoverable = sum(self._passes.lost.values())
-        self._report.degraded = bool(roster.down or self._passes.degraded)
+        self._report.degraded = bool(refilling(roster) or roster.down or self._passes.degraded)
         return describe_change(self._report, roster, first, _in_partitions(roster), is_a_plan=False)
 
     def _muster(self) -> StoreRoster:
@@ -132,6 +133,8 @@ class Rebalancer:
         layout, members = _in_partitions(roster), self._wish(roster)
         if members:
             findings = self._prepare(self._muster_in(layout), members)
+            if ends_a_move(pending_offer(roster, layout) or layout, layout):
+                self._passes.fill(roster.layout, runner)  # A new node may have been replaced since.
         elif {seat.node for seat in layout.vacancies}.intersection(layout.present):
             findings = Findings(silent=set(layout.present))  # Heirs must not wait for a scan.
         else:

@@ -1,16 +1,15 @@
 """The agreement on which layout follows the present one."""
 
-from collections.abc import Collection
 from contextlib import suppress
 
 from coopmsr_s3._catalog.agreement import Contended, agree, open_ballot
+from coopmsr_s3._catalog.joining.polls import Poll
 from coopmsr_s3._catalog.members.following import search_for_layout
 from coopmsr_s3._catalog.members.labels import list_stamps
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
 from coopmsr_s3._errors import Damaged, NodeFailure, UnavailableError
 from coopmsr_s3._format.ids import Ballot
 from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout, nodes_in
-from coopmsr_s3._format.names import BALLOTS
 from coopmsr_s3._places.places import Place
 
 
@@ -18,14 +17,12 @@ class Outdated(Exception):
     """Another rebalance has brought in a later layout."""
 
 
-class Vote:
+class Vote(Poll):
     """A `Question`. Over (N + m) / 2 of the N nodes take part, so any two votes share over m."""
 
     def __init__(self, roster: StoreRoster) -> None:
-        self._roster, self._layout = roster, roster.layout
-        self._epoch = roster.layout.epoch + 1
-        self._holders: dict[BallotRecord, list[int]] = {}
-        self._last_written: BallotRecord | None = None
+        super().__init__(roster, roster.layout.epoch + 1)
+        self._layout = roster.layout
 
     def decide(self, own: Layout) -> Layout:
         try:
@@ -36,43 +33,13 @@ class Vote:
                 "or no copy of its offer can be read. Run the command again"
             ) from None
 
-    def look(self) -> Collection[Ballot]:
-        """A node's records go once it has their outcome, so that is listed after them."""
-
-        def ask(place: Place) -> list[BallotRecord] | None:
-            found = [BallotRecord.parse(listed.path) for listed in place.node.list_all(BALLOTS)]
-            if any(stamp.epoch >= self._epoch for stamp in list_stamps(place.node)[0]):
-                return None
-            return [record for record in found if record and record.epoch == self._epoch]
-
-        roster, self._holders = self._roster, {}
-        answers = roster.on_each(ask)
-        if None in answers.values():
-            search_for_layout(roster.all_nodes, everywhere=True)
-        if roster.all_nodes.lease.layout.epoch >= self._epoch:
-            raise Outdated
-        for number, records in answers.items():
-            for record in records or ():
-                self._holders.setdefault(record, []).append(number)
-        self._require_quorum(sum(records is not None for records in answers.values()))
-        return [record.ballot for record in self._holders]
-
-    def promise(self, ballot: Ballot) -> None:
-        self._write(BallotRecord(self._epoch, ballot, is_an_offer=False), b"")
-
     def offer(self, ballot: Ballot, value: Layout) -> None:
         self._write(BallotRecord(self._epoch, ballot, is_an_offer=True), value.dump())
 
-    def stands(self) -> bool:
-        assert self._last_written
-        self._require_quorum(len(self._holders.get(self._last_written, ())))
-        return True
-
     def last_offer(self, otherwise: Layout) -> Layout | None:
-        offers = [record for record in self._holders if record.is_an_offer]
-        if not offers:
+        if not (highest := self._highest_offer()):
             return otherwise
-        for number in self._holders[highest := max(offers)]:
+        for number in self._holders[highest]:
             with suppress(Damaged, NodeFailure):
                 node = self._roster.nodes[number]
                 layout = Layout.load(node.read_document(str(highest), MAX_LAYOUT_SIZE))
@@ -88,9 +55,15 @@ class Vote:
     def _quorum(self) -> int:
         return (len(self._layout.present) + self._layout.m) // 2 + 1
 
-    def _write(self, record: BallotRecord, content: bytes) -> None:
-        self._last_written = record
-        self._roster.on_each(lambda node: node.write(str(record), content))
+    def _has_the_outcome(self, place: Place) -> bool:
+        return any(stamp.epoch >= self._epoch for stamp in list_stamps(place.node)[0])
+
+    def _require_no_outcome(self, *, is_shown: bool) -> None:
+        nodes = self._roster.all_nodes
+        if is_shown:
+            search_for_layout(nodes, everywhere=True)
+        if nodes.lease.layout.epoch >= self._epoch:
+            raise Outdated
 
     def _require_quorum(self, count: int) -> None:
         if count < self._quorum:
@@ -110,3 +83,7 @@ def pending_offer(roster: StoreRoster, otherwise: Layout) -> Layout | None:
 
 def drops_of(offer: Layout, layout: Layout) -> set[int]:
     return set().union(*map(nodes_in, layout.rows)).intersection(layout.present) - {*offer.present}
+
+
+def ends_a_move(offer: Layout, layout: Layout) -> bool:
+    return any(slot not in offer.moving for slot in layout.moving)

@@ -7,7 +7,7 @@ from functools import partial
 from coopmsr_s3._errors import Damaged, NodeFailure
 from coopmsr_s3._format.manifests import Stripe
 from coopmsr_s3._node.meter import Cancelled, Meter
-from coopmsr_s3._node.node import RangeIgnored, ShardBody
+from coopmsr_s3._node.node import Node, RangeIgnored, ShardBody
 from coopmsr_s3._places.places import Place
 from coopmsr_s3._stripes.recycling import borrow
 from coopmsr_s3._stripes.shards import BAD_CHECKSUM, identify
@@ -48,15 +48,15 @@ class ShardStream:
 
     def _run(self) -> int | Exception:
         try:
-            return self._fetch()
+            return self.node.read(self._fetch)
         except (Cancelled, Damaged, NodeFailure) as error:
             # Its traceback leads back here, so the buffer would wait for the garbage collector.
             return type(error)(*error.args)
 
-    def _fetch(self) -> int:
+    def _fetch(self, node: Node) -> int:
         self.meter.started = self.meter.last_progress = time.monotonic()
         stripe, first, size = self._stripe, self._first, len(self.buffer)
-        get = partial(self.node.stream_shard, stripe.name, stripe.shard_size)
+        get = partial(node.stream_shard, stripe.name, stripe.shard_size)
         try:
             get(first, first + size, self._consume, self.meter)
         except RangeIgnored:

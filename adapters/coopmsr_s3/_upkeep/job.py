@@ -255,6 +255,7 @@ class Job:
         self._tally.add_object(found)
         if self._refills:
             self._refills.keep(found.row[at] for at in found.incomplete_nodes.union(found.failures))
+            self._refills.keep_new_nodes(found.row)
 
     def _full_nodes(self) -> set[int]:
         """Those that are noted as full, and lack something."""

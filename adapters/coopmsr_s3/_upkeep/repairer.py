@@ -7,7 +7,7 @@ download ranges -> rebuild -> verify -> upload
 """
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
@@ -112,29 +112,39 @@ class StripeRepairer:
         return self._nodes.places(state.row)
 
     def _copy(self, state: StripeState, index: int) -> None:
-        """If the copy is bad, it is left to be rebuilt."""
+        """If the previous node's is bad, it is left to be rebuilt."""
         place, stripe = self._places(state)[index], state.stripe
         assert isinstance(place, MovingPlace)
-        source = Place(index, place.previous, self._nodes)
-        meter = Meter(self._throttle, patient=True)
         with self._upload_budget.hold(stripe.shard_size):
             try:
-                read = source.pool.submit(read_verified, source, stripe, meter)
-                with place.blaming_the_previous():
-                    position, shard = read.result()
-                if position != index:
-                    state.needs_audit = True  # It may be the only one of its kind.
-                    raise Damaged(misplaced(source, position))
-                if not self._is_still_there(state):
-                    return
-                place.pool.submit(place.node.write, stripe.name, shard).result()
-                state.work.was_copied = True
+                if not (state.seems_copied and self._is_good_on(state, place.target)):
+                    with place.blaming_the_previous():
+                        position, shard = self._read_from(state, place.source)
+                    if position != index:
+                        state.needs_audit = True  # It may be the only one of its kind.
+                        raise Damaged(misplaced(place.source, position))
+                    if not self._is_still_there(state):
+                        return
+                    place.pool.submit(place.node.write, stripe.name, shard).result()
+                    state.work.was_copied = True
+                state.bad.discard(index)
             except (Damaged, Unreadable) as error:
-                self._record(state, index, error, source)
+                self._record(state, index, error, place.source)
             except NodeFailure as failure:
                 self._record(state, index, failure)
                 return
         state.to_copy = None
+
+    def _is_good_on(self, state: StripeState, node: Place) -> bool:
+        try:
+            return self._read_from(state, node)[0] == node.index
+        except (Damaged, Unreadable) as error:
+            state.work.problems.append(shard_problem(node, state.stripe, error))
+            return False
+
+    def _read_from(self, state: StripeState, node: Place) -> tuple[int, memoryview]:
+        meter = Meter(self._throttle, patient=True)
+        return node.pool.submit(read_verified, node, state.stripe, meter).result()
 
     def _is_still_there(self, state: StripeState) -> bool:
         if not is_still_held(self._nodes, state.stripe.name.key, state.row):
@@ -205,6 +215,10 @@ class StripeRepairer:
         for node, read in reads.items():
             if isinstance(error := read.exception(), Damaged | NodeFailure):
                 self._record(state, node.index, error)
+                if isinstance(node, MovingPlace) and isinstance(error, Damaged):
+                    with suppress(Damaged, NodeFailure):
+                        position, shards[position] = self._read_from(state, node.source)
+                        state.strays[node.index] = position
                 continue
             position, shards[position] = read.result()
             if position != node.index:

@@ -38,9 +38,11 @@ class StripeState:
     needs_audit: bool = False
     """Whether to read and verify every shard whole."""
     strays: dict[int, int] = field(default_factory=dict)
-    """For bad nodes that hold another node's shard intact, whose it is."""
+    """For bad places that yet hold some shard intact, whose it is."""
     to_copy: int | None = None
-    """A moving place, whose new node lacks the shard."""
+    """A moving place, whose new node may lack the shard."""
+    seems_copied: bool = False
+    """Whether that node lists one, which is then verified first."""
     contradicted: bool = False
     """Whether verified shards gave one that the manifest does not know."""
     work: WorkDone = field(default_factory=WorkDone)

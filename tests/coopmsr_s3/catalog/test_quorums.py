@@ -8,6 +8,7 @@ from itertools import combinations
 import pytest
 
 from coopmsr_s3 import NotFoundError, UnavailableError
+from coopmsr_s3._format.names import BALLOTS
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.site import content
 
@@ -138,6 +139,7 @@ def test_writers_may_race_to_start_a_store(site):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda key: site.put(key, key.encode()), "abcd"))
     assert site.store.check(deep=True).healthy == 4
+    assert not any(site.names(node, BALLOTS) for node in range(site.n))
 
 
 def test_a_read_survives_an_overwrite(site):

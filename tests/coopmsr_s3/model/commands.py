@@ -14,8 +14,9 @@ from coopmsr_gateway._protocol.errors import S3Error
 from coopmsr_s3 import ConditionError, DataLostError, NotFoundError, StoreError, UnavailableError
 from coopmsr_s3._catalog.joining import labelling
 from coopmsr_s3._catalog.members import labels
+from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.manifests import multipart_etag
-from coopmsr_s3._format.names import Kind, parse_name
+from coopmsr_s3._format.names import LABEL, Kind, parse_name
 from tests.coopmsr_s3.model.conditions import Conditions
 from tests.coopmsr_s3.model.stage import BUCKET, FOLDER, KEYS, STRIPE
 
@@ -29,14 +30,27 @@ class Commands(Conditions):
         self._uploads = {}
         self._files = {}
 
-    def init(self, format=3, size=None):
-        """With an object, if it has a size."""
+    def init(self, format=3, size=None, race=()):
+        """With an object, if it has a size. The steps of a `race` to start the store come first."""
+        for name, *arguments in race:
+            getattr(self, name)(*arguments)
+        self.finish_all()
+        self.down()
+        held = (node.held[LABEL].content for node in self.nodes if LABEL in node.held)
+        assert len({Label.load(label).store for label in held}) < 2, "a store may not have two ids"
         with pytest.MonkeyPatch.context() as patch:
             for module in (labelling, labels):
                 patch.setattr(module, "FORMAT", format)
             self.store.init()
             if size is not None:
                 self.put(KEYS[0], size)
+
+    def try_to_init(self, cues=()):
+        def command():
+            with suppress(UnavailableError):
+                self._new_store(False).init()
+
+        self._start(command, cues)
 
     def put(self, key, size, skew=0, cues=(), condition=None):
         value = self._new_value(size)

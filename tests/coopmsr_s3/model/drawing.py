@@ -38,7 +38,23 @@ class Dice:
         steps = [("init", self.one(3, 3, 3, 2), self.one(1, 1, STRIPE, 0, None))]
         for _ in range(self.random.randint(2, SCENES)):
             steps += self.random.choice(scenes)(self)
-        return (*setting, self.one(False, True)), steps
+        setting = *setting, self.one(False, True)
+        if steps[0][1] == 3 and not self.random.randrange(4):
+            steps[0] += (self.race_to_start(),)
+        return setting, steps
+
+    def race_to_start(self):
+        steps = []
+        for _ in range(self.one(2, 3)):
+            stage = self.one("ballot", "ballot", "list layouts", "label", "delete")
+            trouble = self.one(DIE, PAUSE, PAUSE, PAUSE, self.flake(), ("lose_answer",))
+            cues = [(stage, self.random.randrange(self.one(2, 6) * self.n), trouble)]
+            steps += [("down", *self.one((), (), (0,), (-1,))), self.first_write(cues)]
+            steps += self.one([], [], [RESUME])
+        return steps
+
+    def first_write(self, cues):
+        return self.one(("put", B, 1, 0, cues), ("try_to_init", cues))
 
     def one(self, *choices):
         return self.random.choice(choices)

@@ -49,9 +49,6 @@ class MemoryBucket:
     def delete(self, path, watch):
         self._objects.pop(path, None)
 
-    def salt(self):
-        return ""
-
     def inspect(self):
         return Condition()
 

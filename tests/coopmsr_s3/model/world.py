@@ -338,9 +338,6 @@ class FailingBucket:
         self.world.note_change(path)
         _fail_if(loses_answer)
 
-    def salt(self):
-        return self.inner.salt()
-
     def inspect(self):
         _fail_if(self.is_cut_off)
         return Condition(fault=damaged() if self.is_damaged else None)

@@ -105,7 +105,7 @@ def test_looking_after_a_sound_one_changes_nothing(bucket):
     bucket.create()
     bucket.write("name", DATA, ignore)
     bucket.create()
-    assert not bucket.mend(ignore) and bucket.salt() == bucket.salt()
+    assert not bucket.mend(ignore)
     assert bucket.inspect().fault is None
     assert bucket.free_leftovers(dry_run=False) == (0, 0)
     assert read(bucket, "name")[2] == DATA

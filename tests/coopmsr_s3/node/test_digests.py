@@ -90,4 +90,4 @@ def test_object_lock_takes_a_crc_and_keeps_nothing_of_the_probe(new_site, monkey
     digests_of_a_put(site)
     assert digests_of_a_put(site) == ["crc", "md5"]
     found = site.client.list_object_versions(Bucket=site.bucket, Prefix=site.prefix(0))
-    assert len(found["Versions"]) == len(site.names(0)) == 5  # The label, and two for each put.
+    assert len(found["Versions"]) == len(site.names(0)) == 7  # Three start it, and two each put.

@@ -11,10 +11,11 @@ pytestmark = pytest.mark.s3
 def test_a_serving_store_leaves_a_dead_node_alone_until_it_answers(site):
     store = site.open(serving=True)
     site.put("a", b"x", store)
+    before = len(site.proxy.writes)
     site.proxy.fail(faults.reset, nodes=[2])
     for _ in range(12):
         assert site.put("a", b"x", store).degraded
-    assert sum(request.node == 2 for request in site.proxy.writes) <= 4 + 3 * 2
+    assert sum(request.node == 2 for request in site.proxy.writes[before:]) <= 1 + 3 * 2
     site.proxy.clear()
     assert any(not site.put("a", b"x", store).degraded for _ in range(2000))
 

@@ -1,6 +1,7 @@
 import pytest
 
 from coopmsr_s3._format.names import FULL_NOTE, LABEL, parse_name
+from coopmsr_s3._rebalance.filling import FillingJob
 from tests.coopmsr_s3.site import content
 
 OBJECTS = {f"key-{number}": content(900 * number, number) for number in range(24)}
@@ -24,6 +25,12 @@ def new_pool(new_site):
 def layout_of(site):
     site.store.status()
     return site.store._nodes.lease.layout
+
+
+def stop_before_filling(site, monkeypatch, **options):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(FillingJob, "fill", lambda *_: 1 / 0)
+        site.store.rebalance(**options)
 
 
 def shards_on(site, node):

@@ -6,14 +6,20 @@ from io import BytesIO
 
 import pytest
 
-from coopmsr_s3 import ArgumentError, ConfigError, Store, UnavailableError
+from coopmsr_s3 import ArgumentError, ConfigError, UnavailableError
 from coopmsr_s3._format.layouts import is_changing
 from coopmsr_s3._format.names import REFILL_NOTE, parse_name
 from coopmsr_s3._rebalance.filling import FillingJob
 from coopmsr_s3._rebalance.voting import Vote
 from coopmsr_s3._upkeep.job import Job
 from tests.coopmsr_s3 import proxy as faults
-from tests.coopmsr_s3.pools.conftest import OBJECTS, assert_whole, layout_of, shards_on
+from tests.coopmsr_s3.pools.conftest import (
+    OBJECTS,
+    assert_whole,
+    layout_of,
+    shards_on,
+    stop_before_filling,
+)
 from tests.coopmsr_s3.site import content
 
 pytestmark = pytest.mark.pools
@@ -23,12 +29,6 @@ def lose(site, *nodes):
     for node in nodes:
         shutil.rmtree(site.folder(node))
     site.reopen()
-
-
-def stop_before_filling(site, monkeypatch, **options):
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(FillingJob, "fill", lambda *_: 1 / 0)
-        site.store.rebalance(**options)
 
 
 @pytest.mark.parametrize("nodes", [5, 8])
@@ -299,7 +299,9 @@ def test_a_new_node_is_replaced_and_repaired_as_its_move_ends(new_pool, monkeypa
     site = new_pool(6, k=k)
     site.grow(1)
     report = stop_after_filling(site, monkeypatch, lambda: (site.empty(6), site.open().repair()))
-    assert (report.finished, report.degraded) == (True, False)
+    assert (report.finished, report.degraded) == (True, k == 2)  # It is no witness yet.
+    assert site.store.repair().shards_rebuilt == 0
+    assert not site.store.rebalance().degraded
     assert_whole(site)
 
 
@@ -347,33 +349,6 @@ def test_a_source_is_dropped_and_its_full_new_node_drained(new_pool):
     assert not site.store.rebalance().finished
     assert site.store.rebalance(drop=[0], drain=[7]).finished
     assert_whole(site)
-
-
-@pytest.mark.s3
-@pytest.mark.parametrize(("drained", "is_a_pool"), [((), False), ((0, 1, 2), False), ((), True)])
-def test_a_store_that_was_started_again_refuses_a_node_of_the_earlier_one(
-    new_pool, drained, is_a_pool
-):
-    site = new_pool(5, {"trial": b"data"})
-    first = site.config()
-    site.grow(4)
-    site.store.rebalance(drain=drained)
-    site.empty(*range(6))
-    site.put("key", b"data", site.open(first))
-    if is_a_pool:
-        first["node"].append(site.config()["node"][5])
-        site.open(first).rebalance()
-    before = site.snapshot()
-    for command in (Store.rebalance, Store.gc, Store.repair):
-        with pytest.raises(ConfigError, match="layout of an earlier store"):
-            command(site.open())
-    with pytest.raises(ConfigError, match="layout of an earlier store"):
-        site.open(first).reload(site.config())
-    assert site.snapshot() == before
-    site.empty(6, 7, 8)
-    site.store = site.open()
-    assert site.store.rebalance().finished
-    assert_whole(site, {"key": b"data"})
 
 
 @pytest.fixture

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
+from coopmsr_s3._catalog.joining.founding import new_store_id
+from coopmsr_s3._catalog.joining.polls import delete_records
 from coopmsr_s3._catalog.members.labels import NO_STORE, list_stamps, read_label
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
@@ -15,10 +17,10 @@ from coopmsr_s3._errors import (
     UnavailableError,
     Unreadable,
 )
-from coopmsr_s3._format.documents import FORMAT, Label, checksum, is_intact
+from coopmsr_s3._format.documents import FORMAT, Label, is_intact
 from coopmsr_s3._format.ids import is_flat
-from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, BallotRecord, Layout, Stamp
-from coopmsr_s3._format.names import BALLOTS, LABEL, REFILL_NOTE, TREES, parse_name
+from coopmsr_s3._format.layouts import MAX_LAYOUT_SIZE, Layout, Stamp
+from coopmsr_s3._format.names import LABEL, REFILL_NOTE, TREES, parse_name
 from coopmsr_s3._node.node import Node
 from coopmsr_s3._places.places import Place
 
@@ -40,7 +42,7 @@ def label_nodes(
         return
     if roster.config.is_a_pool and not labels.store_id:
         raise UnavailableError(f"{NO_STORE}. {roster.explain_down()}".strip(". "))
-    store = labels.store_id or new_store_id(roster, behind)
+    store = labels.store_id or new_store_id(roster)
     replacements = set(labels.blank) if labels.store_id and m >= k else set()
     upgraded = number >= 3 and (
         labels.allow_flat_names if labels.store_id else any(roster.on_each(_may_be_older).values())
@@ -60,6 +62,8 @@ def label_nodes(
         return label_of(node=place.number)
 
     written = write_labels(roster, write, behind.difference(roster.down))
+    if not labels.store_id:
+        _end_the_founding(roster, written)
     labels.is_refilling |= dict.fromkeys(replacements & written.keys(), True)
     labels.blank -= written.keys()
     labels.found = labels.found | written
@@ -77,6 +81,7 @@ def write_labels(
         elif (found.node, found.k, found.m) != (place.number, code.k, code.m):
             new = written.keys() - roster.labels.found.keys()
             roster.try_each(lambda node: node.delete(LABEL), new)
+            _end_the_founding(roster, new)
             raise ConfigError(
                 f"{place} is also listed as node {found.node}, under another "
                 "address. Give each node a folder, bucket or prefix of its own"
@@ -89,12 +94,8 @@ def spread_layout(roster: StoreRoster, among: Iterable[int]) -> set[int]:
     return set(roster.on_each(partial(_give_layout, roster.layout), among))
 
 
-def new_store_id(roster: Roster, among: Iterable[int]) -> str:
-    """Derived, not random, so that writers who race to start one store agree."""
-    answers = roster.on_each(lambda place: place.node.salt(), among)
-    salts = (salt for _, salt in sorted(answers.items()) if salt)
-    locations = "\n".join(node.location for node in roster.config.node)
-    return checksum((locations + next(salts, "")).encode())
+def _end_the_founding(roster: Roster, among: Iterable[int]) -> None:
+    roster.try_each(lambda place: delete_records(place.node, up_to_epoch=0), among)
 
 
 def _read_back(place: Place) -> Label | None:
@@ -106,7 +107,6 @@ def _read_back(place: Place) -> Label | None:
 
 
 def _give_layout(layout: Layout, place: Place) -> None:
-    """The records of an agreement go only where its outcome is, which a late writer then finds."""
     node, stamp = place.node, layout.stamp_of(place.number)
     stamps, label = list_stamps(node)[0], node.label
     is_ahead = any(other.epoch > stamp.epoch and other[1:] == stamp[1:] for other in stamps)
@@ -114,11 +114,11 @@ def _give_layout(layout: Layout, place: Place) -> None:
         node.write(str(stamp), layout.dump())
     if not (label and label.pooled):
         node.write(LABEL, layout.label_of(node.number).dump())
-    records = filter(None, (BallotRecord.parse(listed.path) for listed in node.list_all(BALLOTS)))
-    spent = [record for record in records if record.epoch <= layout.epoch]
     with suppress(Retained):
-        for name in (*(other for other in stamps if other.epoch < stamp.epoch), *spent):
-            node.delete(str(name))
+        for other in stamps:
+            if other.epoch < stamp.epoch:
+                node.delete(str(other))
+    delete_records(node, layout.epoch)
 
 
 def _holds_intact(node: Node, stamp: Stamp) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from coopmsr_s3._catalog.members.conditions import stored_times
 from coopmsr_s3._catalog.members.store_roster import StoreRoster
-from coopmsr_s3._format.layouts import Seat, nodes_in
+from coopmsr_s3._format.layouts import Row, Seat, nodes_in
 from coopmsr_s3._format.names import REFILL_NOTE
 
 
@@ -23,6 +23,12 @@ class Refills:
         """These lack something. Of a moving one, that goes for both its nodes."""
         for node in nodes_in(list(seats)):
             self._begun.pop(node, None)
+
+    def keep_new_nodes(self, row: Row) -> None:
+        """A repair finds a moving place whole if its previous node is. Yet the move's end may have
+        been agreed already.
+        """
+        self.keep(Seat(seat.node) for seat in row if seat.previous is not None)
 
     def end(self, among: Iterable[int]) -> None:
         now = stored_times(self._roster, REFILL_NOTE, [i for i in among if self._begun.get(i)])

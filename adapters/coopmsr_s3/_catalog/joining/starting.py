@@ -2,12 +2,8 @@
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.joining.labelling import (
-    label_nodes,
-    new_store_id,
-    spread_layout,
-    write_labels,
-)
+from coopmsr_s3._catalog.joining.founding import new_store_id
+from coopmsr_s3._catalog.joining.labelling import label_nodes, spread_layout, write_labels
 from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import read_label
@@ -106,11 +102,11 @@ def require_answers(roster: StoreRoster, numbers: Collection[int], action: str) 
 
 
 def _start_pool(roster: StoreRoster) -> None:
-    """Nothing is stored yet, so it needs no agreement. Anybody else plans the same layout."""
+    """Only its id needs agreement. Nothing is stored yet, and anybody plans the same layout."""
     config, numbers = roster.config, [*roster.members, *roster.waiting]
     members = wished_members(config, roster.layout)
     require_empty(roster, numbers)
-    layout = first_layout(config.code.k, config.code.m, new_store_id(roster, numbers), members)
+    layout = first_layout(config.code.k, config.code.m, new_store_id(roster), members)
     require_answers(roster, numbers, "init")
     roster.on_each(lambda p: p.write(str(layout.stamp_of(p.number)), layout.dump()), numbers)
     try:

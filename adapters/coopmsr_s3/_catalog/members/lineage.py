@@ -1,4 +1,4 @@
-"""Tells a store's layout from that of an earlier one in the same buckets, and so of the same id.
+"""Refuses a layout that has the store's id and is not its own, as after a roll-back to a backup.
 
 No epoch comes before the last has been announced to all but m nodes of each partition. So a layout
 that too many nodes lag far behind is not theirs.
@@ -22,8 +22,8 @@ def require_own_layout(nodes: Nodes, labels: Labels) -> None:
     if is_unaware or _lag_in_a_partition(nodes, layout, [label.node for label in behind]):
         nodes.lease.forget()
         raise ConfigError(
-            "one of the last nodes holds the layout of an earlier store that had the same "
-            "addresses. A new node must start empty"
+            "one of the last nodes holds a layout that the other nodes never had. If those were "
+            "put back from a backup, empty each node that has joined since"
         )
 
 

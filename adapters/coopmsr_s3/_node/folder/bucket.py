@@ -28,7 +28,7 @@ from coopmsr_s3._node.bucket import (
     Span,
     Watch,
 )
-from coopmsr_s3._node.folder import faults, files
+from coopmsr_s3._node.folder import faults
 from coopmsr_s3._node.folder.bodies import Bodies, BodyReader, new_name
 from coopmsr_s3._node.folder.committer import Committer, Take
 from coopmsr_s3._node.folder.devices import devices_of
@@ -126,13 +126,6 @@ class FolderBucket:
                 self._commit(Change(path))
 
         self._on_disk(delete)
-
-    def salt(self) -> str:
-        def read() -> str:
-            self._index.prepare()
-            return files.read_short(self._layout.salt).hex()
-
-        return self._on_disk(read)
 
     def inspect(self) -> Condition:
         def inspect() -> Condition:

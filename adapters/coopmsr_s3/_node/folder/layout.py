@@ -4,7 +4,6 @@ import errno
 import fcntl
 import os
 import re
-import secrets
 
 from coopmsr_s3._errors import NodeRefused
 from coopmsr_s3._node.folder import faults, files
@@ -25,7 +24,6 @@ class Layout:
         self.bodies = os.path.join(self.home, "bodies")
         self.index = os.path.join(self.home, "index.sqlite")
         self.journal = self.index + "-journal"
-        self.salt = os.path.join(self.home, "salt")
         self.label_copy = os.path.join(self.home, "label")
         self.damage_note = os.path.join(self.home, "damaged")
         self.new_index = self.index + _UNFINISHED
@@ -81,7 +79,6 @@ class Layout:
                 index = self.index.replace(self.home, draft, 1)
                 tables.create(index).close()
                 files.sync(index)
-                files.write_short(self.salt.replace(self.home, draft, 1), secrets.token_bytes(16))
                 files.sync(draft)
                 os.rename(draft, self.home)
                 os.fsync(folder)

@@ -101,9 +101,6 @@ class S3Bucket:
     def delete(self, path: str, watch: Watch) -> None:
         self._deleter.delete(path, watch)
 
-    def salt(self) -> str:
-        return ""
-
     # A server looks after its own disks.
 
     def inspect(self) -> Condition:

@@ -14,8 +14,13 @@ class PoolDice(RivalDice):
 
     def history(self):
         self.added = extra = self.one(0, 0, 1, 2)
+        self.starts_as_a_pool = bool(extra)
         setting, (first, *steps) = super().history()
         return setting, [("start", extra, *first[1:]), *steps]
+
+    def first_write(self, cues):
+        """Only `init` starts a pool."""
+        return ("try_to_init", cues) if self.starts_as_a_pool else super().first_write(cues)
 
     def event(self):
         return self.one(
@@ -192,6 +197,21 @@ class PoolDice(RivalDice):
         steps += [("at", [*range(1, self.one(1, self.m + 1))], self.one("empty", "rot_newest"))]
         leave = self.one([("at", [0], "drain")], [("at", [0], "lose"), ("rebalance",)])
         return [*steps, *leave, RESUME]
+
+    @scene(6)
+    def damage_a_new_node(self):
+        """Its move is done, and the end of that is being agreed."""
+        missed, silent = self.missed_and_silent()
+        steps = [("down",), *self.growth(1), ("rebalance",), *self.write_without(missed)[:-1]]
+        second_vote = self.random.randrange(2, 4 * (self.n + self.added)) + 2 * self.n
+        steps += [
+            *self.growth(1),
+            ("at", [0], "drain", [("ballot", second_vote, self.one(DIE, PAUSE))]),
+        ]
+        steps.append(("at", [0], self.one("empty", "empty", "rot_newest")))
+        steps += self.one([("repair",)], [("repair",)], [], [("at", silent[:1], "rot_newest")])
+        steps += self.one([RESUME], [*self.growth(1), ("rebalance",)])
+        return [*steps, ("at", silent, "down"), RESUME]
 
     @scene(6)
     def wake_a_stale_client(self):

@@ -1,5 +1,6 @@
 """What keeps a pool safe while its layout changes, and how to take each out."""
 
+from coopmsr_s3._catalog.joining.founding import Founding
 from coopmsr_s3._catalog.joining.refills import Refills
 from coopmsr_s3._catalog.members import witnesses
 from coopmsr_s3._catalog.members.roster import Roster
@@ -45,7 +46,7 @@ def see_all(job, partition, place):
     return job._layout.rows[partition][place].state in ("moving", "rebuilding")
 
 
-def keep_new_nodes(refills, seats, keep=Refills.keep):
+def keep_no_previous_node(refills, seats, keep=Refills.keep):
     keep(refills, [Seat(seat.node) for seat in seats])
 
 
@@ -56,7 +57,7 @@ WITHOUT = {
     "and so is a stripe": (StripeSender, "finish", send_a_stripe_once),
     "a write goes to both nodes of a move": (MovingPlace, "write", Place.write),
     "a listing is of both": (MovingPlace, "list_all", Place.list_all),
-    "a read falls back": (MovingPlace, "_read", Place._read),
+    "a read falls back": (MovingPlace, "read", Place.read),
     "a dropped node's place is first vacant": (steps._Starter, "start", open_to_heirs_at_once),
     "its heir is no witness": (witnesses, "_lost", always(set())),
     "nor once it is drained": (steps._Starter, "start", trust_a_relieved_heir),
@@ -69,6 +70,9 @@ WITHOUT = {
     "strays go only in their own layout": (Lease, "was_renewed", always(True)),
     "and before their node joins again": (steps.Findings, "may_join", always(True)),
     "repair writes only in its own layout": (StripeRepairer, "_is_still_there", always(True)),
-    "a moving place's previous node stays refilling": (Refills, "keep", keep_new_nodes),
+    "a moving place's previous node stays refilling": (Refills, "keep", keep_no_previous_node),
+    "and so does its new one": (Refills, "keep_new_nodes", always(None)),
+    "first writers agree on an id": (Founding, "last_offer", lambda poll, otherwise: otherwise),
+    "and a late one finds it in a label": (Founding, "_has_the_outcome", always(False)),
     "a rebalance adopts an offer": (Vote, "last_offer", lambda vote, otherwise: otherwise),
 }

@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import suppress
-from functools import partial
+from functools import partial, partialmethod
 
 import pytest
 
@@ -40,10 +40,10 @@ class PoolHistory(history.History):
         self._clients = [self._new_store(serving) for _ in range(2)]
         self.use(0)
 
-    def start(self, extra, format=3, size=None):
+    def start(self, extra, format=3, size=None, race=()):
         """With `extra` nodes, it is a pool from its start."""
         self.add(extra)
-        self.init(3 if extra else format, size)
+        self.init(3 if extra else format, size, race)
 
     def use(self, client):
         """The other goes stale meanwhile."""
@@ -106,14 +106,12 @@ class PoolHistory(history.History):
     def rot_newest(self, *numbers):
         self.rot(numbers, 0, "flipped")
 
-    def at(self, places, step, *arguments):
+    def at(self, places, step, *arguments, end=0):
         """Take the step with the nodes that have these places of the first key."""
         row = self.truth.layouts[-1].row_of(A)
-        getattr(self, step)(*(row[place].node for place in places), *arguments)
+        getattr(self, step)(*(row[place].nodes[end] for place in places), *arguments)
 
-    def at_source(self, places, step):
-        row = self.truth.layouts[-1].row_of(A)
-        getattr(self, step)(*(row[place].nodes[-1] for place in places))
+    at_source = partialmethod(at, end=-1)
 
     def check(self):
         """Until something is damaged, a write is on as many places as when it was acknowledged."""

@@ -11,6 +11,13 @@ FIXED, POOL, EMPTY_POOL = ("start", 0, 3, 1), ("start", 1, 3, 1), ("start", 1, 3
 ADD, PUT = ("add", 1), ("put", A, 1)
 BOTH_HAVE_A_LEASE = [("use", 1), ("use", 0)]
 WITH_STRAYS_LEFT = ("rebalance", (), [("free", 0, DIE)])
+
+
+def first_put_stalls(after_labels):
+    stalled = "put", B, 1, 0, [("label", after_labels, PAUSE)]
+    return "start", 0, 3, None, [("down", 0), stalled, ("down",), PUT]
+
+
 HISTORIES = {
     "a lease on a layout ends": [FIXED, ADD, ("use", 1), ("rebalance", (0,)), PUT],
     "a rebalance waits it out": [
@@ -83,6 +90,12 @@ HISTORIES = {
         *[FIXED, ("down", 1), PUT, ("down",), ("empty", 0), ("put", B, 1), ADD],
         *[("drain", 0, [("shard", 0, DIE)]), ("fill", 1, 4), ("repair",), ("down", 2, 3)],
     ],
+    "and so does its new one": [
+        *[POOL, ADD, ("at", [3], "down"), PUT, ("at", [0], "drain", [("ballot", 16, PAUSE)])],
+        *[("at", [0], "empty"), ("repair",), RESUME, ("at", [1, 2], "down")],
+    ],
+    "first writers agree on an id": [first_put_stalls(after_labels=16)],
+    "and a late one finds it in a label": [first_put_stalls(after_labels=4)],
     "a rebalance adopts an offer": [
         *[FIXED, ADD, ("rebalance", (0,), [("layout", 0, DIE)]), ADD],
     ],

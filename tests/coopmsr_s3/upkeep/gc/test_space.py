@@ -59,12 +59,13 @@ def test_a_tombstone_is_collected_in_steps(site, monkeypatch):
 @pytest.mark.s3
 def test_a_commit_that_arrives_after_its_tombstone_was_collected_revives_nothing(site):
     site.store.init()
+    site.proxy.clear()
     gate = faults.Gate()
     site.proxy.fail(gate, [0], lambda r: r.method == "PUT" and ".manifest" in r.name)
     with ThreadPoolExecutor() as pool:
         writing = pool.submit(site.put, "a", b"")
         gate.wait()
-        site.proxy.wait_for(lambda: site.proxy.busy == 1 and len(site.proxy.writes) == 3 * site.n)
+        site.proxy.wait_for(lambda: site.proxy.busy == 1 and len(site.proxy.writes) == 2 * site.n)
         site.direct().rm("a")
         site.direct().gc(**AT_ONCE)
         assert kinds(site) == {"swept"}
