@@ -34,6 +34,10 @@ class Nodes(list[Node]):
         self.is_serving = serving
         self.hurry = Hurry()
         self.lease = Lease(Layout.fixed(config.code.k, config.code.m))
+        self.layout_source: int | None = None
+        """The node that last gave a layout."""
+        self.own_store: str | None = None
+        """The id of a layout that the first k + m nodes were not found to contradict."""
         buckets = open_buckets(config) if buckets is None else buckets
         super().__init__(self._new_node(*numbered) for numbered in enumerate(buckets))
         self._replaced: list[Node] = []

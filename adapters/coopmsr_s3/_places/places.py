@@ -42,6 +42,11 @@ class Place:
         return self.node.number
 
     @property
+    def sides(self) -> tuple["Place", ...]:
+        """Each of its nodes, as if that had it alone."""
+        return (self,)
+
+    @property
     def label(self) -> Label | None:
         return self.node.label
 
@@ -122,7 +127,10 @@ class MovingPlace(Place):
         super().__init__(index, node, peers)
         self.nodes, self.previous = (node, previous), previous
         self.target, self.source = Place(index, node, peers), Place(index, previous, peers)
-        """Each of them, as if it had the place alone."""
+
+    @property
+    def sides(self) -> tuple[Place, ...]:
+        return self.target, self.source
 
     @property
     def label(self) -> Label | None:

@@ -10,7 +10,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from coopmsr_s3._catalog.joining.labelling import label_nodes
-from coopmsr_s3._catalog.joining.starting import create_nodes, enlist, require_empty, vet_nodes
+from coopmsr_s3._catalog.joining.starting import (
+    create_nodes,
+    enlist,
+    require_empty,
+    vet_nodes,
+    warn_of_lost_placing,
+)
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
 from coopmsr_s3._catalog.members.labels import NO_STORE
 from coopmsr_s3._catalog.members.roll_call import call_roll
@@ -109,6 +115,7 @@ class Rebalancer:
 
     def _wish(self, roster: StoreRoster) -> list[Member] | None:
         members = wished_members(roster.config, roster.layout, self._drain, self._drop)
+        warn_of_lost_placing(roster)
         self._has_a_wish &= roster.config.is_a_pool and members != roster.layout.members
         return members if self._has_a_wish else None
 

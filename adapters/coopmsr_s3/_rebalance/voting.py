@@ -21,7 +21,7 @@ class Vote(Poll):
     """A `Question`. Over (N + m) / 2 of the N nodes take part, so any two votes share over m."""
 
     def __init__(self, roster: StoreRoster) -> None:
-        super().__init__(roster, roster.layout.epoch + 1)
+        super().__init__(roster, roster.layout.epoch + 1, roster.members)
         self._layout = roster.layout
 
     def decide(self, own: Layout) -> Layout:
@@ -56,7 +56,8 @@ class Vote(Poll):
         return (len(self._layout.present) + self._layout.m) // 2 + 1
 
     def _has_the_outcome(self, place: Place) -> bool:
-        return any(stamp.epoch >= self._epoch for stamp in list_stamps(place.node)[0])
+        store, stamps = self._roster.labels.store_id, list_stamps(place.node)[0]
+        return any(stamp.epoch >= self._epoch and stamp.store == store for stamp in stamps)
 
     def _require_no_outcome(self, *, is_shown: bool) -> None:
         nodes = self._roster.all_nodes

@@ -25,7 +25,7 @@ from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._format.names import TREES, Name
 from coopmsr_s3._node.meter import Throttle
 from coopmsr_s3._node.threads import map_ahead
-from coopmsr_s3._reports import Forecast, Health, Progress, RepairReport
+from coopmsr_s3._reports import Forecast, Health, Problem, Progress, RepairReport
 from coopmsr_s3._upkeep.copying import Writes, finish_copies, start_copies
 from coopmsr_s3._upkeep.forecast import Forecaster
 from coopmsr_s3._upkeep.mender import Mender
@@ -197,9 +197,7 @@ class Job:
         """Return the stripes that need a repairer, and settle the rest."""
         options, log = self._options, self._roster.log
         self._were_incomplete.update(found.roster.nodes.numbers(found.incomplete_nodes))
-        for problem in found.problems:
-            if problem.kind != "missing" or not options.writes:
-                log.add(problem)
+        self._tell(found, [p for p in found.problems if p.kind != "missing" or not options.writes])
         if not found.stripes:
             self._close_object(found)
             return []
@@ -224,9 +222,14 @@ class Job:
         self._progress(1)
         key = state.stripe.name.key
         found, unfinished = self._open[key]
+        self._tell(found, state.work.problems)
         found.stripes[unfinished.pop(state.stripe.name)] = state  # A worker sends back a copy.
         if not unfinished:
             self._close_object(self._open.pop(key)[0])
+
+    def _tell(self, found: ObjectSurvey, problems: list[Problem]) -> None:
+        if problems and not found.has_moved():
+            self._roster.log.extend(dict.fromkeys(problems))
 
     def _close_object(self, found: ObjectSurvey) -> None:
         scope = self._places_in_scope(found.roster)

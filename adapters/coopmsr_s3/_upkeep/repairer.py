@@ -6,14 +6,15 @@ download ranges -> rebuild -> verify -> upload
       | plan again without it   | and rebuild them all from k good ones
 """
 
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from coopmsr import Newcomer, RepairPlan
 from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._config import Config
-from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, Unreadable
+from coopmsr_s3._errors import Absent, Damaged, DataLostError, NodeFailure, Unreadable
 from coopmsr_s3._format.documents import checksum
 from coopmsr_s3._node.buffers import allocate
 from coopmsr_s3._node.meter import Meter, Throttle
@@ -209,21 +210,21 @@ class StripeRepairer:
                     self._upload(state, {index: shards[index]})
 
     def _read_whole(self, state: StripeState, meter: Meter) -> _Shards:
-        nodes = [self._places(state)[index] for index in sorted(state.holders)]
-        reads = {node: node.pool.submit(read_verified, node, state.stripe, meter) for node in nodes}
-        shards = {}
-        for node, read in reads.items():
-            if isinstance(error := read.exception(), Damaged | NodeFailure):
-                self._record(state, node.index, error)
-                if isinstance(node, MovingPlace) and isinstance(error, Damaged):
-                    with suppress(Damaged, NodeFailure):
-                        position, shards[position] = self._read_from(state, node.source)
-                        state.strays[node.index] = position
-                continue
-            position, shards[position] = read.result()
-            if position != node.index:
-                state.strays[node.index] = position
-                self._record(state, node.index, Damaged(misplaced(node, position)))
+        reads = {
+            index: {
+                side: side.pool.submit(read_verified, side, state.stripe, meter)
+                for side in self._places(state)[index].sides
+            }
+            for index in sorted(state.holders)
+        }
+        shards: _Shards = {}
+        for index, by_side in reads.items():
+            held, errors = _sort_out(by_side)
+            for side, error in errors.items():
+                self._record(state, index, error, side)
+            if held and errors:
+                state.strays[index] = index if index in held else min(held)
+            shards |= held
         return shards
 
     def _upload(self, state: StripeState, shards: _Shards) -> None:
@@ -254,6 +255,27 @@ class StripeRepairer:
             state.unreachable[index] = error.copy()
         node = node or self._places(state)[index]
         state.work.problems.append(shard_problem(node, state.stripe, error))
+
+
+def _sort_out(
+    reads: Mapping[Place, Future[tuple[int, memoryview]]],
+) -> tuple[_Shards, dict[Place, Damaged | NodeFailure]]:
+    """The shards that one place holds, and what is wrong with it. One of a move's two nodes may
+    lack the shard, or be away. But neither may have a bad one, since either may get the place.
+    """
+    held: _Shards = {}
+    errors: dict[Place, Damaged | NodeFailure] = {}
+    for side, read in reads.items():
+        if isinstance(error := read.exception(), Damaged | NodeFailure):
+            errors[side] = error
+            continue
+        position, held[position] = read.result()
+        if position != side.index:
+            errors[side] = Damaged(misplaced(side, position))
+    telling = {side: error for side, error in errors.items() if not isinstance(error, Absent)}
+    if held:
+        return held, {s: e for s, e in telling.items() if isinstance(e, Damaged | Unreadable)}
+    return held, telling or errors
 
 
 def _rebuild(plan: RepairPlan, fetched: _Shards) -> _Shards:

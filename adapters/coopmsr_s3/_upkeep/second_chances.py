@@ -16,9 +16,9 @@ _MOST_WAITS = 2
 
 
 class SecondChances:
-    """Keeps two kinds. One is an object whose newest write cannot have been acknowledged, and
-    has proved `unreadable`: a job that `writes` voids it. The other, for such a job alone, was left
-    degraded by a node that may have come back, or that no longer has its place.
+    """Keeps three kinds. One has moved since it was surveyed. One has a newest write that cannot
+    have been acknowledged, and has proved `unreadable`: a job that `writes` voids it. The third,
+    for such a job alone, was left degraded by a node that may have come back.
     """
 
     def __init__(self, roster: StoreRoster, *, writes: bool) -> None:
@@ -32,6 +32,9 @@ class SecondChances:
         self._first_kept = 0.0
 
     def keep(self, found: ObjectSurvey) -> bool:
+        if found.health is not Health.HEALTHY and found.has_moved():
+            self._passed_over.append(found.listing.key)
+            return True
         if found.current and found.is_a_failed_write:
             key, version = found.current.name[:2]
             if self._writes and not found.roster.down:
@@ -39,9 +42,6 @@ class SecondChances:
                     give_up(found.roster, key, version, time.monotonic(), [version])
             self.unreadable.add(version)
             self._passed_over.append(key)
-            return True
-        if self._writes and found.health is not Health.HEALTHY and _has_moved(found):
-            self._passed_over.append(found.listing.key)
             return True
         has_room = self._stripes < _MOST_STRIPES and self._waits < _MOST_WAITS
         if not (self._writes and has_room and _may_return(found)):
@@ -82,7 +82,3 @@ def _may_return(found: ObjectSurvey) -> set[int]:
     lasting = NodeRefused | TooSlow
     places = (index for index, why in found.failures.items() if not isinstance(why, lasting))
     return set(found.roster.nodes.numbers(places))
-
-
-def _has_moved(found: ObjectSurvey) -> bool:
-    return found.row != found.roster.all_nodes.lease.layout.row_of(found.listing.key)

@@ -9,6 +9,7 @@ from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
 from coopmsr_s3._catalog.listings import KeyListing
 from coopmsr_s3._catalog.members.attendance import unreachable
+from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.layouts import Row
@@ -70,6 +71,11 @@ class ObjectSurvey:
     def failures(self) -> dict[int, NodeFailure]:
         found = {index: why for state in self.stripes for index, why in state.unreachable.items()}
         return self.silent | found
+
+    def has_moved(self) -> bool:
+        """If so, what seemed missing may only have been freed."""
+        nodes, key = self.roster.all_nodes, self.listing.key
+        return not is_still_held(nodes, key, self.row) or nodes.lease.layout.row_of(key) != self.row
 
 
 def survey(

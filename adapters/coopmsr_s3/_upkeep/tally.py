@@ -40,8 +40,6 @@ class Tally:
         report.bytes_written += len(work.rebuilt) * state.stripe.shard_size
         self.shards_copied += work.was_copied
         self.bytes_copied += work.was_copied * state.stripe.shard_size
-        for problem in dict.fromkeys(work.problems):
-            self._roster.log.add(problem)
 
     def add_object(self, found: ObjectSurvey) -> None:
         """Count a key once the job has done all that it will for it."""

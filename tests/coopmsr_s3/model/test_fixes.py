@@ -94,6 +94,7 @@ HISTORIES = {
     "a purge waits for an upload's end": (
         (2, 2),
         [
+            ("reseed", 0),
             *[("upload", A, (1,)), ("complete", A, 0, ONE_COMMIT), ("fill", 0, 1, 2, 3)],
             *[("purge", A, [("read", 1, ("fail_once", 0))]), ("fill",), ("put", A, 1)],
             ("complete", A),

@@ -60,6 +60,21 @@ def test_a_deep_check_and_a_repair_count_the_previous_copy(copied):
     assert_whole(site)
 
 
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("other_has_it", [False, True])
+def test_a_deep_repair_names_and_mends_either_node(copied, side, other_has_it):
+    site, key, _ = copied
+    seat = next(seat for seat in layout_of(site).row_of(key) if seat.node == NEW)
+    name, node = site.shard(key, 0, NEW), seat.nodes[side]
+    good = site.read(node, name)
+    site.spoil(node, name)
+    if not other_has_it:
+        site.delete(seat.nodes[1 - side], name)
+    report = site.store.repair(deep=True)
+    assert [problem.nodes for problem in report.problems if problem.key] == [(node,)]
+    assert site.read(node, name) == good
+
+
 def test_a_good_copy_is_not_made_again(copied):
     site, key, others = copied
     site.delete(others[0], site.shard(key, 0, others[0]))

@@ -1,9 +1,13 @@
 """Nodes that were left over from another life of the same addresses."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from coopmsr_s3 import ConfigError, Store
-from tests.coopmsr_s3.pools.conftest import assert_whole
+from coopmsr_s3 import ConfigError, Store, UnavailableError
+from coopmsr_s3._format.layouts import nodes_in
+from tests.coopmsr_s3 import proxy as faults
+from tests.coopmsr_s3.pools.conftest import assert_whole, layout_of
 
 pytestmark = [pytest.mark.pools, pytest.mark.s3]
 
@@ -49,3 +53,73 @@ def test_a_store_that_was_rolled_back_refuses_the_nodes_that_were_not(new_pool, 
         own["node"].append(site.config()["node"][5])
         site.open(own).rebalance()
     assert_refused_until_emptied(site, own, "layout that the other nodes never had")
+
+
+@pytest.mark.parametrize("down", [(), (0,)])
+def test_a_key_that_lies_wholly_on_nodes_that_were_left_over(new_pool, down):
+    site = new_pool(14, {})
+    layout = layout_of(site)
+    key = next(key for key in map(str, range(999)) if min(nodes_in(layout.row_of(key))) >= 5)
+    site.put(key, b"trial")
+    site.empty(*range(5))
+    own = site.config()
+    del own["node"][5:]
+    site.put(key, b"data", site.open(own))
+    site.proxy.fail(faults.reset, down)
+    before = site.snapshot()
+    for command in (lambda s: site.get(key, s), lambda s: site.put(key, b"", s), Store.rebalance):
+        with pytest.raises(ConfigError, match="mixes stores"):
+            command(site.open())
+    assert site.snapshot() == before
+
+
+def is_a_layout(request):
+    return request.method == "PUT" and ".layout-" in request.name
+
+
+@pytest.mark.parametrize(
+    ("nodes", "code"), [(range(5), {}), (range(1, 6), {}), (range(7), {}), (range(7), {"k": 5})]
+)
+def test_a_start_that_was_cut_short_is_not_taken_for_another(new_site, nodes, code):
+    site = new_site(k=3, m=2, nodes=8, construction="rs")
+    site.proxy.fail(faults.error(507), [7], when=is_a_layout)
+    with pytest.raises(UnavailableError):
+        site.store.init()
+    site.proxy.clear()
+    other = site.config(**code)
+    other["node"] = [other["node"][number] for number in nodes]
+    with pytest.raises(ConfigError, match="another config was begun on nodes 0, 1, 2, 3, 4"):
+        site.open(other).init()
+    if len(nodes) == 5:
+        with pytest.raises(ConfigError, match="another config was begun"):
+            site.put("key", b"data", site.open(other))
+    site.open().init()
+    assert_whole(site, {})
+
+
+def test_a_node_that_takes_no_write_leaves_the_others_free(new_site):
+    site = new_site(k=3, m=2, nodes=8)
+    site.proxy.fail(faults.error(403, "AccessDenied"), [7], when=lambda request: request.writes)
+    with pytest.raises(UnavailableError, match=r"needs 8 of the 8 nodes, and has 7\. Node 7"):
+        site.store.init()
+    site.n = 7
+    site.store = site.open()
+    site.store.init()
+    assert_whole(site, {})
+
+
+def test_of_two_configs_that_race_to_start_a_pool_one_is_refused(new_site):
+    site = new_site(k=3, m=2, nodes=7)
+    other = site.config(site.endpoint)
+    del other["node"][6]
+    site.proxy.fail(gate := faults.Gate(), when=is_a_layout)
+    with ThreadPoolExecutor() as pool:
+        starting = pool.submit(site.store.init)
+        gate.wait()
+        try:
+            with pytest.raises(ConfigError, match="another config was begun"):
+                site.open(other).init()
+        finally:
+            gate.open()
+        starting.result()
+    assert_whole(site, {})

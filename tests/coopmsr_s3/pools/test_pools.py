@@ -227,3 +227,14 @@ def test_a_new_client_finds_the_layout_past_nodes_that_fail(new_pool):
     site = new_pool(objects={"key": b"data"})
     site.proxy.fail(faults.reset, nodes=[6, 7])
     assert site.get("key", site.open()) == b"data"
+
+
+@pytest.mark.parametrize("placing", [{"zone": "rack"}, {"capacity": 1 << 30}])
+def test_a_config_that_has_lost_its_zones_or_weights_is_told(new_pool, placing):
+    site, problems = new_pool(6, {}, placing=lambda _: placing), []
+    ((key, value),), site.placing = placing.items(), lambda _: {}
+    store = site.open(notify=problems.append)
+    for command in (store.init, lambda: store.rebalance(dry_run=True)):
+        problems.clear()
+        command()
+        assert any(f"`{key}`" in p.message and f"node 5: {value!r}" in p.message for p in problems)

@@ -200,9 +200,9 @@ def test_a_new_node_must_be_empty_and_its_own(new_pool):
     site, other = new_pool(), new_pool(5)
     config = site.config()
     config["node"].append(other.config()["node"][0])
-    with pytest.raises(ConfigError, match=r"node 8 .* belongs to another store"):
+    with pytest.raises(ConfigError, match="another store has node 8"):
         site.open(config).rebalance()
-    with pytest.raises(ConfigError, match=r"node 8 .* belongs to another store"):
+    with pytest.raises(ConfigError, match="another store has node 8"):
         site.store.reload(config)
     other.delete(0, "coopmsr-node")
     before = other.snapshot()

@@ -42,7 +42,7 @@ def label_nodes(
         return
     if roster.config.is_a_pool and not labels.store_id:
         raise UnavailableError(f"{NO_STORE}. {roster.explain_down()}".strip(". "))
-    store = labels.store_id or new_store_id(roster)
+    store = labels.store_id or new_store_id(roster, roster.members, roster.config.write_quorum)
     replacements = set(labels.blank) if labels.store_id and m >= k else set()
     upgraded = number >= 3 and (
         labels.allow_flat_names if labels.store_id else any(roster.on_each(_may_be_older).values())

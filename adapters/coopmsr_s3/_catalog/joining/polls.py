@@ -16,8 +16,8 @@ from coopmsr_s3._places.places import Place
 class Poll(ABC):
     """Most of a `Question`. Epoch 0 agrees on the store's id, and each later one on its layout."""
 
-    def __init__(self, roster: Roster, epoch: int) -> None:
-        self._roster, self._epoch = roster, epoch
+    def __init__(self, roster: Roster, epoch: int, among: Collection[int]) -> None:
+        self._roster, self._epoch, self._among = roster, epoch, among
         self._holders: dict[BallotRecord, list[int]] = {}
         self._last_written: BallotRecord | None = None
 
@@ -25,10 +25,10 @@ class Poll(ABC):
         """A node's records go once it has their outcome, so that is looked for after them."""
 
         def ask(place: Place) -> list[BallotRecord] | None:
-            found = [record for record in _records_on(place.node) if record.epoch == self._epoch]
+            found = [record for record in records_on(place.node) if record.epoch == self._epoch]
             return None if self._has_the_outcome(place) else found
 
-        self._holders, answers = {}, self._roster.on_each(ask)
+        self._holders, answers = {}, self._roster.on_each(ask, self._voters())
         self._require_no_outcome(is_shown=None in answers.values())
         for number, records in answers.items():
             for record in records or ():
@@ -58,17 +58,20 @@ class Poll(ABC):
 
     def _write(self, record: BallotRecord, content: bytes = b"") -> None:
         self._last_written = record
-        self._roster.on_each(lambda node: node.write(str(record), content))
+        self._roster.on_each(lambda node: node.write(str(record), content), self._voters())
+
+    def _voters(self) -> list[int]:
+        return [index for index in self._among if index not in self._roster.down]
 
 
 def delete_records(node: Node, up_to_epoch: int) -> None:
     """The node must hold their outcome, which a late writer then finds."""
     with suppress(Retained):
-        for record in _records_on(node):
+        for record in records_on(node):
             if record.epoch <= up_to_epoch:
                 node.delete(str(record))
 
 
-def _records_on(node: Node) -> list[BallotRecord]:
+def records_on(node: Node) -> list[BallotRecord]:
     parsed = (BallotRecord.parse(listed.path) for listed in node.list_all(BALLOTS))
     return [record for record in parsed if record]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from coopmsr_s3._catalog.joining.founding import new_store_id
+from coopmsr_s3._catalog.joining.founding import new_store_id, require_no_other_start
 from coopmsr_s3._catalog.joining.labelling import label_nodes, spread_layout, write_labels
 from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._catalog.members.conditions import inspect_nodes
@@ -37,10 +37,25 @@ def start_store(roster: StoreRoster) -> list[int]:
     if members and joining:
         text = f"{name_nodes(joining)} joined the store that is on {name_nodes(members)}"
         roster.log.add(Problem("warning", f"{text}. Run `coopmsr repair` to fill what was empty"))
+    warn_of_lost_placing(roster)
     if roster.waiting:
         text = f"the store does not use {name_nodes(roster.waiting)} yet. Run `coopmsr rebalance`"
         roster.log.add(Problem("warning", text))
     return missing
+
+
+def warn_of_lost_placing(roster: StoreRoster) -> None:
+    """As in a config that `init` has written again."""
+    members, tables = roster.layout.members, roster.config.node
+    for key in ("zone", "capacity"):
+        known = {i: value for i, member in enumerate(members) if (value := getattr(member, key))}
+        if known and not any(getattr(table, key) for table in tables):
+            values = ", ".join(f"node {number}: {value!r}" for number, value in known.items())
+            text = (
+                f"the pool's nodes have a `{key}`, and this config gives none, so its `rebalance` "
+                f"spreads the shards without. They were planned with {values}"
+            )
+            roster.log.add(Problem("warning", text))
 
 
 def vet_nodes(roster: StoreRoster, numbers: Collection[int], action: str) -> list[int]:
@@ -58,6 +73,7 @@ def vet_nodes(roster: StoreRoster, numbers: Collection[int], action: str) -> lis
         return None
 
     roster.accept(roster.labels.found | roster.on_each(look, numbers))
+    require_no_other_start(roster, roster.labels.blank.difference(missing))
     require_answers(roster, numbers, action)
     return sorted(missing)
 
@@ -102,11 +118,12 @@ def require_answers(roster: StoreRoster, numbers: Collection[int], action: str) 
 
 
 def _start_pool(roster: StoreRoster) -> None:
-    """Only its id needs agreement. Nothing is stored yet, and anybody plans the same layout."""
+    """Whoever agrees on its id has the same config, and so plans the same layout."""
     config, numbers = roster.config, [*roster.members, *roster.waiting]
     members = wished_members(config, roster.layout)
     require_empty(roster, numbers)
-    layout = first_layout(config.code.k, config.code.m, new_store_id(roster), members)
+    store = new_store_id(roster, numbers, quorum=len(numbers))
+    layout = first_layout(config.code.k, config.code.m, store, members)
     require_answers(roster, numbers, "init")
     roster.on_each(lambda p: p.write(str(layout.stamp_of(p.number)), layout.dump()), numbers)
     try:

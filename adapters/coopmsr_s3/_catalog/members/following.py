@@ -142,6 +142,7 @@ def _adopt_from(nodes: Nodes, node: Node, store: str | None) -> bool:
             with suppress(Absent):  # A later one has just replaced it.
                 layout = _read_layout(node, ours[-1])
                 if (layout.k, layout.m) == (code.k, code.m):
+                    nodes.layout_source = node.number
                     nodes.lease.adopt(layout)
                 break
     return False

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from typing_extensions import Self
 
+from coopmsr_s3._catalog.members.attendance import name_nodes
 from coopmsr_s3._config import Config
 from coopmsr_s3._errors import ConfigError, Damaged, NodeRefused, Unreadable
 from coopmsr_s3._format.documents import FORMAT, MAX_LABEL_SIZE, Label
@@ -63,16 +64,19 @@ class Labels:
 
     def require_no_faults(self, nodes: Nodes) -> None:
         faults = [f"{self.places[index]} {fault}" for index, fault in self.faults().items()]
-        if self.layout.epoch and self.store_id != self.layout.store:
-            nodes.lease.forget()
-            faults.append("one of the nodes holds the layout of another store")
+        advice = (
+            "List each of the store's own nodes once, in its first order and with its first k and "
+            "m. A replacement node must start empty"
+        )
+        if nodes.config.is_a_pool and (mixture := self._mixture(nodes)):
+            faults = [mixture]
+            advice = "A node that you have just added or replaced must start empty. Empty no other"
+            if nodes.own_store != self.layout.store or self.store_id != self.layout.store:
+                nodes.lease.forget()
         if faults:
             for node in nodes:
                 node.label = None
-            raise ConfigError(
-                "; ".join(faults) + ". List each of the store's own nodes once, in its first "
-                "order and with its first k and m. A replacement node must start empty"
-            )
+            raise ConfigError(f"{'; '.join(faults)}. {advice}")
 
     def fault_of(self, index: int, label: Label) -> str | None:
         """Of one that has turned up since."""
@@ -84,6 +88,17 @@ class Labels:
 
     def is_behind(self, label: Label, format: int) -> bool:
         return label.format < format or label.allows_flat_names < self.allow_flat_names
+
+    def _mixture(self, nodes: Nodes) -> str | None:
+        """What was left of an earlier pool may outnumber the store, so neither side is blamed."""
+        sides: dict[str, list[int]] = {self.layout.store: []} if self.layout.epoch else {}
+        for index, label in self.found.items():
+            sides.setdefault(label.store, []).append(self.places[index].number)
+        if len(sides) < 2:
+            return None
+        source = "a node" if nodes.layout_source is None else f"node {nodes.layout_source}"
+        named = (name_nodes(side) if side else f"a layout on {source}" for side in sides.values())
+        return f"the config mixes stores. One has {', and another store has '.join(named)}"
 
     def _fault(self, index: int, label: Label, store: str | None) -> str | None:
         code = self.config.code

@@ -1,11 +1,8 @@
-"""Refuses a layout that has the store's id and is not its own, as after a roll-back to a backup.
-
-No epoch comes before the last has been announced to all but m nodes of each partition. So a layout
-that too many nodes lag far behind is not theirs.
-"""
+"""Refuses a layout that a node has brought along from an earlier life of the same addresses."""
 
 from functools import partial
 
+from coopmsr_s3._catalog.members.following import search_for_layout
 from coopmsr_s3._catalog.members.labels import Labels, read_label
 from coopmsr_s3._catalog.members.rounds import Round
 from coopmsr_s3._errors import ConfigError
@@ -13,8 +10,34 @@ from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Layout
 from coopmsr_s3._places.nodes import Nodes
 
+_PATIENCES = 0.5, 2.0
 
-def require_own_layout(nodes: Nodes, labels: Labels) -> None:
+
+def require_own_store(nodes: Nodes, labels: Labels) -> None:
+    """A key's places may all be on what was left of another pool. The first nodes are our own."""
+    layout, n = labels.layout, nodes.config.n
+    if not layout.epoch or nodes.own_store == layout.store:
+        return
+    if not any(label.node < n for label in labels.found.values()):
+        everyone, first = nodes.everyone(layout), [i for i in layout.present if i < n]
+        reads = Round(everyone, read_label)
+        for some, patience in zip((first[:1], first[1:]), _PATIENCES, strict=True):
+            if not any(reads.answers.values()):
+                reads.add(some)
+                reads.wait(patience)
+        reads.abandon()
+        known = {label.node: label for label in labels.found.values()}
+        together = Labels(nodes.config, layout, everyone).of(known | reads.answers)
+        if together.faults() and search_for_layout(nodes, everywhere=True):
+            return  # They may have left, for other work.
+        together.require_no_faults(nodes)
+    nodes.own_store = layout.store
+
+
+def require_own_history(nodes: Nodes, labels: Labels) -> None:
+    """A store that was put back from a backup has the same id. But no epoch comes before the last
+    has been announced to all but m nodes of each partition, so too many nodes lag too far behind.
+    """
     layout = labels.layout
     if not (behind := [label for label in labels.found.values() if label.epoch < layout.epoch - 1]):
         return

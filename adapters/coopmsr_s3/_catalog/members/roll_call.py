@@ -30,6 +30,7 @@ def call_roll(roster: Roster, *, for_reading: bool = False, mending: bool = Fals
                 return None
             raise
 
+    roster.waits_for_all |= not for_reading
     fresh = time.monotonic() - _trusted_for(roster)
     late = roster.nodes.late() if for_reading else set()  # Asked again, they are left behind.
     nodes = [roster.nodes[index] for index in roster.members]

@@ -7,7 +7,7 @@ from typing import TypeVar
 from coopmsr_s3._catalog.members.attendance import PATIENCE, Attendance
 from coopmsr_s3._catalog.members.following import Inquiry, search_for_layout
 from coopmsr_s3._catalog.members.labels import Labels, read_label
-from coopmsr_s3._catalog.members.lineage import require_own_layout
+from coopmsr_s3._catalog.members.lineage import require_own_history, require_own_store
 from coopmsr_s3._catalog.members.readmission import Readmission
 from coopmsr_s3._errors import NodeFailure, NodeRefused, UnavailableError
 from coopmsr_s3._format.documents import Label
@@ -45,6 +45,8 @@ class Roster(Attendance):
         self.config = nodes.config
         self.k = nodes.config.code.k
         self.key = key
+        self.waits_for_all = False
+        """As a writer or a job does. A reader waits only a moment for those it can do without."""
         self._dropped_for_good: set[int] = set()
         """The nodes that may have missed a write which will not be sent again."""
         self._seat(layout)
@@ -66,7 +68,8 @@ class Roster(Attendance):
                 labels = labels.of({i: label for i, label in answers.items() if i not in faults})
         self.labels = labels
         labels.require_no_faults(nodes)
-        require_own_layout(nodes, labels)
+        require_own_store(nodes, labels)
+        require_own_history(nodes, labels)
 
     def has_labels_enough(self, labels: Mapping[int, Label | None]) -> bool:
         """For the rest to be worth only a short wait."""
@@ -162,6 +165,7 @@ class Roster(Attendance):
         for index in self.down:
             self._readmission.postpone(index)
         self._age = Stopwatch(self.nodes)
-        self.accept(self.gather(self.start_reads(read_label), self.has_labels_enough))
+        enough = None if self.waits_for_all else self.has_labels_enough
+        self.accept(self.gather(self.start_reads(read_label), enough))
         for index in self.labels.blank - same if self.key else ():
             self.mark_down(index, NodeRefused("has no label. Run `coopmsr repair`"))

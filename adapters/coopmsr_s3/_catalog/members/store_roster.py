@@ -84,6 +84,7 @@ class _Part(Roster):
         self._whole, self._first_row = whole, [row]
         self._begin(whole.all_nodes, whole.log, key, layout)
         self.is_remembering, self._age = whole.is_remembering, whole._age
+        self.waits_for_all = whole.waits_for_all
         down, known, labels = whole.down.copy(), whole.labels, self.labels
         if not (down or known.blank or known.is_refilling or layout.vacant):  # A scan's usual case.
             labels.found = {

@@ -8,6 +8,7 @@ from coopmsr_s3._catalog.current import current_copies
 from coopmsr_s3._catalog.listings import (
     COMMITS,
     TRACES,
+    BeingMoved,
     KeyListing,
     ListedName,
     WholeListing,
@@ -49,7 +50,13 @@ def purge_key(roster: Roster, key: str) -> None:
     if not (is_removed := _try_to_remove(roster, listing)):
         _make_room(roster, collector.deleter, listing)
         is_removed = _try_to_remove(roster, listing)
-    kept = collector.collect(roster).kept if is_removed else []
+    try:
+        kept = collector.collect(roster).kept if is_removed else []
+    except BeingMoved:
+        raise BeingMoved(
+            f"{key!r} is deleted, but its versions had begun to move, and may still be there. "
+            "Purge it again once `coopmsr rebalance` has run to its end"
+        ) from None
     collector.deleter.require_success(_ACTION)
     _warn_of_what_stays(roster, key, kept)
     if not is_removed:
