@@ -116,7 +116,7 @@ class Commands(Conditions):
 
         def command():
             # While it is paused, another write may replace the object, and gc take it.
-            count = self.truth.count_ever if cues else self.truth.count
+            count = self.truth.count_ever if cues or self.truth.is_dropping else self.truth.count
             with suppress(StoreError):
                 upload, parts, _ = self._uploads[key]
                 upload.confirm(multipart_etag([part.etag for part in parts]))

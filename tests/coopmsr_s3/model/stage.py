@@ -122,11 +122,14 @@ class Stage:
         self._note_lost_commits()
 
     def _note_lost_commits(self):
-        # Time alone orders a running write whose only commits have gone, even if it was read.
-        for key, write in (pair for process in self._writers for pair in process.writes.items()):
-            is_gone = not any(self.truth.count(commit.path) for commit in write.commits)
-            if is_gone and not write.acknowledged and write in self.registers[key].live:
-                write.ended = math.inf
+        # Time alone orders a running write whose only commits have gone, even if it was read. A
+        # conditional writer may be completing a failed one, which then runs again.
+        for key, own in (pair for process in self._writers for pair in process.writes.items()):
+            for write in self.registers[key].live:
+                is_gone = not any(self.truth.count(commit.path) for commit in write.commits)
+                is_running = write is own or (own.expects and write.commits)
+                if is_running and is_gone and not write.acknowledged:
+                    write.ended = math.inf
 
     def rot(self, indexes, choice, how):
         """Choice 0 is the last name on each node, which is its newest shard."""

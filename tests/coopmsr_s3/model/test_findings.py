@@ -197,3 +197,10 @@ FINDINGS = {
 @pytest.mark.parametrize(("setting", "steps"), FINDINGS.values(), ids=FINDINGS)
 def test_the_history_passes(setting, steps):
     replay(setting, [("init", 3, 1), *steps])
+
+
+def test_a_failed_write_loses_its_only_commit_while_another_completes_it():
+    stalls = [("commit", 0, ("pause",))]
+    completes = "rm", A, 0, [*stalls, ("commit", 4, ("fail_once", *range(5)))], "now"
+    steps = [("init", 3, 0), ("put", A, 1, 0, [("commit", 1, DIE)]), completes, ("empty", 0)]
+    replay((3, 2, 0, True), [*steps, ("put", A, 1, 0, stalls, "now")])

@@ -8,6 +8,8 @@ _LONGEST_UNSEEN = 1190
 class Truth:
     """Here each of `nodes` is one place of every key."""
 
+    is_dropping = False
+
     def __init__(self, k, m, world, nodes, registers):
         self._world = world
         self._k, self._m = k, m

@@ -114,6 +114,13 @@ def test_a_write_may_miss_a_node_that_another_command_found_down():
     replay((2, 2, 0, False, True), [*steps, ("put", A, 1, 0, [], "absent"), RESUME, RESUME])
 
 
+def test_a_completion_is_confirmed_by_a_node_whose_drop_is_not_announced():
+    steps = [POOL, ("at", [0], "lose"), ("rebalance", (), [("layout", 0, DIE)]), ("come_back",)]
+    replay(
+        (2, 3), [*steps, ("at", [4], "down"), ("upload", A, (1,)), ("complete", A), ("confirm", A)]
+    )
+
+
 @pytest.mark.parametrize("guard", WITHOUT)
 def test_a_known_history_needs_the_guard(guard, monkeypatch):
     setting = 2, 2, 0, False, guard == "a lease on a layout ends"

@@ -168,6 +168,11 @@ class PoolTruth(Truth):
                 self._partitions[partition] = [Place(self, *seat, self._nodes) for seat in seats]
         return list(self._partitions.values())
 
+    @property
+    def is_dropping(self):
+        """Clients may still count a node that the newest layout does not."""
+        return bool(self.layouts[-1].vacant)
+
     def lacks_witnesses(self, key=None):
         return super().lacks_witnesses(key) or self.hides_the_layout
 
