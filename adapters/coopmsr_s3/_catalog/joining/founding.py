@@ -95,7 +95,8 @@ class Founding(Poll):
 
 
 def _digest_of(config: Config) -> str:
-    tables = [(table.location, table.zone, table.capacity) for table in config.node]
+    """With no layout to plan, writers may reach the same nodes by other addresses."""
+    tables = [(t.location, t.zone, t.capacity) for t in config.node] if config.is_a_pool else []
     return checksum(ascii((config.code.k, config.code.m, tables)).encode())[:_DIGITS]
 
 
