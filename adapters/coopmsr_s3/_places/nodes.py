@@ -37,7 +37,9 @@ class Nodes(list[Node]):
         self.layout_source: int | None = None
         """The node that last gave a layout."""
         self.own_store: str | None = None
-        """The id of a layout that the first k + m nodes were not found to contradict."""
+        """The id that the first k + m nodes have shown. No other store's layout is taken."""
+        self.unconfirmed: tuple[Layout, float] | None = None
+        """A layout of which none of those would say, and until when they are not asked again."""
         buckets = open_buckets(config) if buckets is None else buckets
         super().__init__(self._new_node(*numbered) for numbered in enumerate(buckets))
         self._replaced: list[Node] = []

@@ -129,11 +129,13 @@ class Job:
             self._tally.report.forecast = Forecast()
         self._pass(runner, self._keys())
         while keys := self._chances.next_round():
+            roster.catch_up()
             self._pass(runner, map_ahead(self._list_again, keys, _SURVEYS_AT_ONCE))
         for found in self._chances.left:
             self._count(found)
         if options.writes and roster.labels.are_all_blank and self._tally.has_keys:
             label_nodes(roster, options.scope)
+        roster.catch_up()  # A node that has left meanwhile is not missed.
         faults = inspect_nodes(roster)
         self._mender.note(faults | roster.down, options.scope)
         report = self._tally.finish(self._full_nodes(), faults, self._mender.forgetful)
@@ -228,7 +230,7 @@ class Job:
             self._close_object(self._open.pop(key)[0])
 
     def _tell(self, found: ObjectSurvey, problems: list[Problem]) -> None:
-        if problems and not found.has_moved():
+        if problems and not found.may_have_moved():
             self._roster.log.extend(dict.fromkeys(problems))
 
     def _close_object(self, found: ObjectSurvey) -> None:

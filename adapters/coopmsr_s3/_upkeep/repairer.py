@@ -261,7 +261,7 @@ def _sort_out(
     reads: Mapping[Place, Future[tuple[int, memoryview]]],
 ) -> tuple[_Shards, dict[Place, Damaged | NodeFailure]]:
     """The shards that one place holds, and what is wrong with it. One of a move's two nodes may
-    lack the shard, or be away. But neither may have a bad one, since either may get the place.
+    lack the shard. But neither may have a bad one, since either may get the place.
     """
     held: _Shards = {}
     errors: dict[Place, Damaged | NodeFailure] = {}
@@ -273,9 +273,7 @@ def _sort_out(
         if position != side.index:
             errors[side] = Damaged(misplaced(side, position))
     telling = {side: error for side, error in errors.items() if not isinstance(error, Absent)}
-    if held:
-        return held, {s: e for s, e in telling.items() if isinstance(e, Damaged | Unreadable)}
-    return held, telling or errors
+    return held, telling if held or telling else errors
 
 
 def _rebuild(plan: RepairPlan, fetched: _Shards) -> _Shards:

@@ -16,9 +16,9 @@ _MOST_WAITS = 2
 
 
 class SecondChances:
-    """Keeps three kinds. One has moved since it was surveyed. One has a newest write that cannot
-    have been acknowledged, and has proved `unreadable`: a job that `writes` voids it. The third,
-    for such a job alone, was left degraded by a node that may have come back.
+    """Keeps three kinds. One was surveyed in an earlier layout. One has a newest write that
+    cannot have been acknowledged, and has proved `unreadable`: a job that `writes` voids it. The
+    third, for such a job alone, was left degraded by a node that may have come back.
     """
 
     def __init__(self, roster: StoreRoster, *, writes: bool) -> None:
@@ -32,7 +32,7 @@ class SecondChances:
         self._first_kept = 0.0
 
     def keep(self, found: ObjectSurvey) -> bool:
-        if found.health is not Health.HEALTHY and found.has_moved():
+        if found.health is not Health.HEALTHY and found.may_have_moved():
             self._passed_over.append(found.listing.key)
             return True
         if found.current and found.is_a_failed_write:

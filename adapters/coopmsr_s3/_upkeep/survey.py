@@ -9,7 +9,6 @@ from coopmsr_s3._catalog.copies import Copies
 from coopmsr_s3._catalog.current import Commit, find_current
 from coopmsr_s3._catalog.listings import KeyListing
 from coopmsr_s3._catalog.members.attendance import unreachable
-from coopmsr_s3._catalog.members.following import is_still_held
 from coopmsr_s3._catalog.members.roster import Roster
 from coopmsr_s3._errors import Damaged, DataLostError, NodeFailure, UnavailableError
 from coopmsr_s3._format.layouts import Row
@@ -29,6 +28,7 @@ class ObjectSurvey:
     """One key's current version. `current` is None if there is none, or if `error` hides it."""
 
     roster: Roster
+    epoch: int
     row: Row
     """As it was surveyed. The roster may go on to a later layout."""
     listing: KeyListing
@@ -72,10 +72,9 @@ class ObjectSurvey:
         found = {index: why for state in self.stripes for index, why in state.unreachable.items()}
         return self.silent | found
 
-    def has_moved(self) -> bool:
+    def may_have_moved(self) -> bool:
         """If so, what seemed missing may only have been freed."""
-        nodes, key = self.roster.all_nodes, self.listing.key
-        return not is_still_held(nodes, key, self.row) or nodes.lease.layout.row_of(key) != self.row
+        return self.roster.has_passed(self.epoch)
 
 
 def survey(
@@ -88,7 +87,8 @@ def survey(
     unreadable: Collection[str] = (),
 ) -> ObjectSurvey:
     silent = set(range(len(roster.nodes))) - listing.answered
-    found = ObjectSurvey(roster, roster.nodes.row, listing, {i: _why(roster, i) for i in silent})
+    failures = {index: _why(roster, index) for index in silent}
+    found = ObjectSurvey(roster, roster.layout.epoch, roster.nodes.row, listing, failures)
     try:
         current = found.current = find_current(roster, listing, unreadable)
     except (DataLostError, UnavailableError) as error:

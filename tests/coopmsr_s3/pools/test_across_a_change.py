@@ -1,5 +1,6 @@
 """Commands that begin in one layout, and end in another."""
 
+import shutil
 import time
 from io import BytesIO
 
@@ -35,6 +36,17 @@ def test_a_job_does_not_miss_what_has_moved(new_pool, monkeypatch, command):
     report = getattr(site.store, command)(deep=True)
     assert (report.health, report.healthy) == ("healthy", 2)
     assert not [problem for problem in report.problems if problem.key]
+
+
+def test_nor_a_node_that_has_left(new_pool, monkeypatch):
+    site = new_pool(6, {"key": b"data"})
+
+    def drain():
+        site.open().rebalance(drain=[0])
+        shutil.rmtree(site.folder(0))
+
+    just_before(monkeypatch, Job, "_open_object", drain)
+    assert site.store.check(deep=True).health == "healthy"
 
 
 def test_a_purge_says_that_the_key_is_deleted(new_pool, monkeypatch):

@@ -4,6 +4,7 @@ import pytest
 
 from coopmsr_s3._rebalance import rebalancer
 from coopmsr_s3._rebalance.voting import Vote
+from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.pools.conftest import OBJECTS, assert_whole, layout_of
 
 pytestmark = pytest.mark.pools
@@ -21,7 +22,7 @@ def grow_and_stop(site, monkeypatch, owner, name, is_due):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(owner, name, stop)
         site.store.rebalance()
-    site.reopen()
+    site.store = site.open()
 
 
 @pytest.fixture
@@ -73,6 +74,15 @@ def test_a_deep_repair_names_and_mends_either_node(copied, side, other_has_it):
     report = site.store.repair(deep=True)
     assert [problem.nodes for problem in report.problems if problem.key] == [(node,)]
     assert site.read(node, name) == good
+
+
+@pytest.mark.s3
+def test_a_deep_check_that_cannot_read_the_new_node_says_so(copied):
+    site = copied[0]
+    site.proxy.fail(faults.error(403, "AccessDenied"), [NEW], lambda request: request.reads_shard)
+    report = site.store.check(deep=True)
+    assert report.health == "degraded" and report.degraded
+    assert (NEW,) in {problem.nodes for problem in report.problems}
 
 
 def test_a_good_copy_is_not_made_again(copied):

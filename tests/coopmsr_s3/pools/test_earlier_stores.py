@@ -1,11 +1,15 @@
 """Nodes that were left over from another life of the same addresses."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 
 import pytest
 
 from coopmsr_s3 import ConfigError, Store, UnavailableError
 from coopmsr_s3._format.layouts import nodes_in
+from coopmsr_s3._places import lease
 from tests.coopmsr_s3 import proxy as faults
 from tests.coopmsr_s3.pools.conftest import assert_whole, layout_of
 
@@ -55,8 +59,9 @@ def test_a_store_that_was_rolled_back_refuses_the_nodes_that_were_not(new_pool, 
     assert_refused_until_emptied(site, own, "layout that the other nodes never had")
 
 
-@pytest.mark.parametrize("down", [(), (0,)])
-def test_a_key_that_lies_wholly_on_nodes_that_were_left_over(new_pool, down):
+@pytest.fixture
+def left_over(new_pool):
+    """The site, its own config, and a key that an earlier pool has wholly on the other nodes."""
     site = new_pool(14, {})
     layout = layout_of(site)
     key = next(key for key in map(str, range(999)) if min(nodes_in(layout.row_of(key))) >= 5)
@@ -65,12 +70,57 @@ def test_a_key_that_lies_wholly_on_nodes_that_were_left_over(new_pool, down):
     own = site.config()
     del own["node"][5:]
     site.put(key, b"data", site.open(own))
+    return site, own, key
+
+
+@pytest.mark.parametrize("down", [(), (0,)])
+def test_a_key_that_lies_wholly_on_nodes_that_were_left_over(left_over, down):
+    site, _, key = left_over
     site.proxy.fail(faults.reset, down)
     before = site.snapshot()
     for command in (lambda s: site.get(key, s), lambda s: site.put(key, b"", s), Store.rebalance):
         with pytest.raises(ConfigError, match="mixes stores"):
             command(site.open())
     assert site.snapshot() == before
+
+
+def read_if_allowed(site, key, store):
+    with suppress(ConfigError, UnavailableError):
+        return site.get(key, store)
+
+
+def test_no_thread_gets_past_that(left_over):
+    site, _, key = left_over
+    with ThreadPoolExecutor(8) as pool:
+        reads = pool.map(partial(read_if_allowed, site, key), [site.open()] * 120)
+        assert b"trial" not in set(reads)
+
+
+def test_an_open_store_keeps_to_its_own_nodes_through_an_outage(left_over):
+    site, own, key = left_over
+    store = site.open(own)
+    assert site.get(key, store) == b"data"
+    site.proxy.fail(faults.reset, range(5, 14))
+    store.reload(site.config())
+    site.proxy.fail(faults.reset, range(5))
+    time.sleep(2 * lease.LAYOUT_SECONDS)
+    assert [read_if_allowed(site, key, store) for _ in range(2)] == [None] * 2
+    site.proxy.clear()
+    assert site.get(key, store) == b"data"
+
+
+@pytest.mark.parametrize("reused", [1, 3])
+def test_nodes_that_have_left_may_serve_another_store(new_pool, reused):
+    """The last node has left too, and so gives a layout in which they had not."""
+    objects = {str(number): b"data" for number in range(20)}
+    site = new_pool(11, objects)
+    site.store.rebalance(drop=[10])
+    site.store.rebalance(drain=range(reused))
+    site.empty(*range(reused))
+    other = site.config()
+    other["node"][reused:] = [site.table(20 + number, None) for number in range(5 - reused)]
+    site.open(other).init()
+    assert {key: site.get(key, site.open()) for key in objects} == objects
 
 
 def is_a_layout(request):

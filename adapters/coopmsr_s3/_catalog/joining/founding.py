@@ -103,5 +103,5 @@ def _digest_of(config: Config) -> str:
 def _another_start(roster: Roster, indexes: Collection[int]) -> ConfigError:
     return ConfigError(
         f"a store with another config was begun on {roster.name(indexes)}, and not finished. Run "
-        "`coopmsr init` with that config, or else empty each of its nodes"
+        "`coopmsr init` with that config. Or, if nothing was ever stored there, empty its nodes"
     )

@@ -88,7 +88,7 @@ def search_for_layout(nodes: Nodes, *, everywhere: bool = False) -> bool:
     there still, and are asked first.
     """
     known = nodes.lease.layout
-    store = known.store if known.epoch else None
+    store = known.store if known.epoch else nodes.own_store
     left = {i for i, member in enumerate(known.members) if member.role == "left"}
     untried, count = [number for number in range(len(nodes)) if number not in left], 1
 

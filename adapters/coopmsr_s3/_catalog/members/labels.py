@@ -39,9 +39,10 @@ class Labels:
 
     @property
     def store_id(self) -> str | None:
+        if self.layout.epoch:
+            return self.layout.store
         stores = [label.store for label in self.found.values()]
-        of_the_layout = self.layout.store if self.layout.epoch else None
-        return max(dict.fromkeys(stores), key=stores.count, default=of_the_layout)
+        return max(dict.fromkeys(stores), key=stores.count, default=None)
 
     @property
     def format(self) -> int:
@@ -71,9 +72,9 @@ class Labels:
         if nodes.config.is_a_pool and (mixture := self._mixture(nodes)):
             faults = [mixture]
             advice = "A node that you have just added or replaced must start empty. Empty no other"
-            if nodes.own_store != self.layout.store or self.store_id != self.layout.store:
-                nodes.lease.forget()
         if faults:
+            if self._doubt_the_layout(nodes.own_store):
+                nodes.lease.forget()
             for node in nodes:
                 node.label = None
             raise ConfigError(f"{'; '.join(faults)}. {advice}")
@@ -88,6 +89,11 @@ class Labels:
 
     def is_behind(self, label: Label, format: int) -> bool:
         return label.format < format or label.allows_flat_names < self.allow_flat_names
+
+    def _doubt_the_layout(self, own_store: str | None) -> bool:
+        store, shown = self.layout.store, {label.store for label in self.found.values()}
+        is_confirmed = store == own_store and store in shown
+        return self.layout.epoch > 0 and shown != {store} and not is_confirmed
 
     def _mixture(self, nodes: Nodes) -> str | None:
         """What was left of an earlier pool may outnumber the store, so neither side is blamed."""

@@ -1,7 +1,9 @@
 """Refuses a layout that a node has brought along from an earlier life of the same addresses."""
 
+import time
 from functools import partial
 
+from coopmsr_s3._catalog.members.attendance import PATIENCE
 from coopmsr_s3._catalog.members.following import search_for_layout
 from coopmsr_s3._catalog.members.labels import Labels, read_label
 from coopmsr_s3._catalog.members.rounds import Round
@@ -10,28 +12,32 @@ from coopmsr_s3._format.documents import Label
 from coopmsr_s3._format.layouts import Layout
 from coopmsr_s3._places.nodes import Nodes
 
-_PATIENCES = 0.5, 2.0
+_SECONDS_UNCONFIRMED = 30
 
 
 def require_own_store(nodes: Nodes, labels: Labels) -> None:
     """A key's places may all be on what was left of another pool. The first nodes are our own."""
-    layout, n = labels.layout, nodes.config.n
-    if not layout.epoch or nodes.own_store == layout.store:
+    layout = labels.layout
+    if nodes.own_store == labels.store_id or not (layout.epoch or len(labels.found) > layout.m):
         return
-    if not any(label.node < n for label in labels.found.values()):
-        everyone, first = nodes.everyone(layout), [i for i in layout.present if i < n]
-        reads = Round(everyone, read_label)
-        for some, patience in zip((first[:1], first[1:]), _PATIENCES, strict=True):
-            if not any(reads.answers.values()):
-                reads.add(some)
-                reads.wait(patience)
-        reads.abandon()
-        known = {label.node: label for label in labels.found.values()}
-        together = Labels(nodes.config, layout, everyone).of(known | reads.answers)
-        if together.faults() and search_for_layout(nodes, everywhere=True):
+    if any(label.node < nodes.config.n for label in labels.found.values()):
+        nodes.own_store = labels.store_id
+        return
+    doubted, until = nodes.unconfirmed or (None, 0)
+    if doubted is layout and time.monotonic() < until:
+        return
+    first = _ask_the_first_nodes(nodes, layout)
+    known = {label.node: label for label in labels.found.values()}
+    together = Labels(nodes.config, layout, nodes.everyone(layout)).of(known | first)
+    if together.faults():
+        search_for_layout(nodes, everywhere=True)
+        if (newest := nodes.lease.layout).store == layout.store and newest.epoch > layout.epoch:
             return  # They may have left, for other work.
-        together.require_no_faults(nodes)
-    nodes.own_store = layout.store
+    together.require_no_faults(nodes)
+    if any(first.values()):
+        nodes.own_store = layout.store
+    else:  # A pool must outlive them.
+        nodes.unconfirmed = layout, time.monotonic() + _SECONDS_UNCONFIRMED
 
 
 def require_own_history(nodes: Nodes, labels: Labels) -> None:
@@ -48,6 +54,18 @@ def require_own_history(nodes: Nodes, labels: Labels) -> None:
             "one of the last nodes holds a layout that the other nodes never had. If those were "
             "put back from a backup, empty each node that has joined since"
         )
+
+
+def _ask_the_first_nodes(nodes: Nodes, layout: Layout) -> dict[int, Label | None]:
+    """Until one gives a label."""
+    first = [number for number in layout.present if number < nodes.config.n]
+    reads = Round(nodes.everyone(layout), read_label)
+    for some, patience in ((first[:1], PATIENCE / 4), (first[1:], PATIENCE)):
+        if not any(reads.answers.values()):
+            reads.add(some)
+            reads.wait(patience)
+    reads.abandon()
+    return reads.answers
 
 
 def _began_no_pool(nodes: Nodes, layout: Layout) -> bool:

@@ -113,6 +113,13 @@ class Roster(Attendance):
         self._dropped_for_good |= self.dropped
         return self.layout.epoch != epoch
 
+    def has_passed(self, epoch: int) -> bool:
+        """Whether the store has a later layout. This does not follow it."""
+        lease = self.all_nodes.lease
+        if lease.layout.epoch <= epoch and not lease.holds(self.layout):
+            self._renew_lease()
+        return lease.layout.epoch > epoch
+
     def in_time(self, start: Callable[[], Callable[[], R]]) -> Callable[[], R]:
         """Start a step, and return a function that waits for it. If the layout changes meanwhile,
         that takes the step again, on the new places.
