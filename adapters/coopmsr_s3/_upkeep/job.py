@@ -230,8 +230,11 @@ class Job:
             self._close_object(self._open.pop(key)[0])
 
     def _tell(self, found: ObjectSurvey, problems: list[Problem]) -> None:
-        if problems and not found.may_have_moved():
-            self._roster.log.extend(dict.fromkeys(problems))
+        """What has moved is not missing, and is looked at again."""
+        if problems and found.may_have_moved():
+            is_in_place = self._roster.all_nodes.lease.layout.row_of(found.listing.key) == found.row
+            problems = [p for p in problems if is_in_place and p.kind != "missing"]
+        self._roster.log.extend(dict.fromkeys(problems))
 
     def _close_object(self, found: ObjectSurvey) -> None:
         scope = self._places_in_scope(found.roster)

@@ -12,7 +12,7 @@ from coopmsr_s3._format.names import LABEL
 from coopmsr_s3._upkeep.gc.collector import GarbageCollector
 from coopmsr_s3._upkeep.job import Job
 from tests.coopmsr_s3 import proxy as faults
-from tests.coopmsr_s3.pools.conftest import OBJECTS, stop_before_filling
+from tests.coopmsr_s3.pools.conftest import OBJECTS, layout_of, stop_before_filling
 
 pytestmark = pytest.mark.pools
 
@@ -47,6 +47,16 @@ def test_nor_a_node_that_has_left(new_pool, monkeypatch):
 
     just_before(monkeypatch, Job, "_open_object", drain)
     assert site.store.check(deep=True).health == "healthy"
+
+
+def test_rot_is_named_while_other_keys_move(new_pool, monkeypatch):
+    site = new_pool(6, {"key": b"data"})
+    row = [seat.node for seat in layout_of(site).row_of("key")]
+    site.spoil(row[0], site.shard("key", 0, row[0]))
+    other = set(range(6)).difference(row)
+    just_before(monkeypatch, Job, "_open_object", lambda: site.open().rebalance(drain=other))
+    problems = site.store.repair(deep=True).problems
+    assert [problem.nodes for problem in problems if problem.kind == "damaged"] == [(row[0],)]
 
 
 def test_a_purge_says_that_the_key_is_deleted(new_pool, monkeypatch):

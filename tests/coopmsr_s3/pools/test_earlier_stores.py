@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 
 from coopmsr_s3 import ConfigError, Store, UnavailableError
+from coopmsr_s3._catalog.members.following import _adopt_from
 from coopmsr_s3._format.layouts import nodes_in
 from coopmsr_s3._places import lease
 from tests.coopmsr_s3 import proxy as faults
@@ -107,6 +108,27 @@ def test_an_open_store_keeps_to_its_own_nodes_through_an_outage(left_over):
     assert [read_if_allowed(site, key, store) for _ in range(2)] == [None] * 2
     site.proxy.clear()
     assert site.get(key, store) == b"data"
+
+
+def test_a_late_answer_brings_no_other_stores_layout(left_over):
+    site, own, key = left_over
+    store = site.open(own)
+    assert site.get(key, store) == b"data"
+    store._nodes.reconfigure(site.open()._nodes.config)
+    _adopt_from(store._nodes, store._nodes[13], None)
+    assert site.get(key, store) == b"data"
+
+
+def test_an_idle_client_finds_its_pool_when_its_first_nodes_serve_another_store(new_pool):
+    site = new_pool(5, {"key": b"data"})
+    first, idle = site.config(), site.open()
+    assert site.get("key", idle) == b"data"
+    site.grow(5)
+    idle.reload(site.config())
+    site.store.rebalance(drain=range(5))
+    site.empty(*range(5))
+    site.put("key", b"other", site.open(first))
+    assert site.get("key", idle) == b"data"
 
 
 @pytest.mark.parametrize("reused", [1, 3])

@@ -88,7 +88,7 @@ def search_for_layout(nodes: Nodes, *, everywhere: bool = False) -> bool:
     there still, and are asked first.
     """
     known = nodes.lease.layout
-    store = known.store if known.epoch else nodes.own_store
+    store = known.store if known.epoch else None
     left = {i for i, member in enumerate(known.members) if member.role == "left"}
     untried, count = [number for number in range(len(nodes)) if number not in left], 1
 
@@ -141,7 +141,8 @@ def _adopt_from(nodes: Nodes, node: Node, store: str | None) -> bool:
                 return LABEL in others and not stamps
             with suppress(Absent):  # A later one has just replaced it.
                 layout = _read_layout(node, ours[-1])
-                if (layout.k, layout.m) == (code.k, code.m):
+                is_ours = nodes.own_store in (None, layout.store)  # This may be a late answer.
+                if is_ours and (layout.k, layout.m) == (code.k, code.m):
                     nodes.layout_source = node.number
                     nodes.lease.adopt(layout)
                 break

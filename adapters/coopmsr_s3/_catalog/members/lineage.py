@@ -18,7 +18,12 @@ _SECONDS_UNCONFIRMED = 30
 def require_own_store(nodes: Nodes, labels: Labels) -> None:
     """A key's places may all be on what was left of another pool. The first nodes are our own."""
     layout = labels.layout
-    if nodes.own_store == labels.store_id or not (layout.epoch or len(labels.found) > layout.m):
+    if labels.store_id in (None, nodes.own_store):
+        return
+    if nodes.own_store and nodes.config.is_a_pool:
+        _return_to_own_store(nodes, layout)
+        return
+    if not layout.epoch and len(labels.found) <= layout.m:
         return
     if any(label.node < nodes.config.n for label in labels.found.values()):
         nodes.own_store = labels.store_id
@@ -53,6 +58,18 @@ def require_own_history(nodes: Nodes, labels: Labels) -> None:
         raise ConfigError(
             "one of the last nodes holds a layout that the other nodes never had. If those were "
             "put back from a backup, empty each node that has joined since"
+        )
+
+
+def _return_to_own_store(nodes: Nodes, used: Layout) -> None:
+    """Its first nodes may have left since we last looked, and now serve another."""
+    if nodes.lease.layout.store != nodes.own_store:
+        nodes.lease.forget()
+    search_for_layout(nodes, everywhere=True)
+    if (own := nodes.lease.layout).store != nodes.own_store or own.epoch <= used.epoch:
+        raise ConfigError(
+            "some nodes hold another store than the one that is open. Give each that has left "
+            "`left = true`. If the store was started again, open it again"
         )
 
 
