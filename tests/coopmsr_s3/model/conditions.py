@@ -54,7 +54,7 @@ class Conditions(Stage):
         """Its client finds the write that it lost to, and does so on any nodes."""
         if self.world.process.cues or self.truth.may_fail(key):
             return
-        if not self.was_damaged:
+        if not (self.was_damaged or self.registers[key].has_forked):
             copies = self.truth.copies_of_newest(key)
             assert not 0 < copies < self.config.write_quorum, "a refusal rests on too few copies"
         if not (self.was_damaged and (self.store._nodes.is_serving or self.truth.has_rot)):

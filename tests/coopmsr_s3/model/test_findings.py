@@ -204,3 +204,10 @@ def test_a_failed_write_loses_its_only_commit_while_another_completes_it():
     completes = "rm", A, 0, [*stalls, ("commit", 4, ("fail_once", *range(5)))], "now"
     steps = [("init", 3, 0), ("put", A, 1, 0, [("commit", 1, DIE)]), completes, ("empty", 0)]
     replay((3, 2, 0, True), [*steps, ("put", A, 1, 0, stalls, "now")])
+
+
+def test_a_refusal_after_a_failed_purge_was_not_run_again():
+    steps = [("init", 3, 1), ("put", B, 1, 2, [], "now"), ("fill", *range(7))]
+    steps += [("purge", B, [("delete", 6, DIE)]), ("fill",), ("down", -1)]
+    steps += [("put", B, 1, 0, [], "now"), ("down",), ("put", B, 1, 2, [], "absent")]
+    replay((4, 3, -300, True), steps)

@@ -113,8 +113,8 @@ class Truth:
         """Of the commits that a node that is up has, and that nobody can have cancelled."""
 
         def may_be_cancelled(commit):
-            is_acknowledged = commit.path in self._world.acknowledged
-            return self.was_cancelled(*commit.name[:2]) and not is_acknowledged
+            is_safe = commit.path in self._world.acknowledged and commit not in self._world.purged
+            return self.was_cancelled(*commit.name[:2]) and not is_safe
 
         commits = (c for w in self._registers[key].writes for c in w.commits)
         shown = (c for c in commits if any(c.path in node.held for node in self._up(key)))

@@ -108,11 +108,12 @@ def _read_back(place: Place) -> Label | None:
 
 def _give_layout(layout: Layout, place: Place) -> None:
     node, stamp = place.node, layout.stamp_of(place.number)
-    stamps, label = list_stamps(node)[0], node.label
+    (stamps, others), label = list_stamps(node), node.label
     is_ahead = any(other.epoch > stamp.epoch and other[1:] == stamp[1:] for other in stamps)
     if not (is_ahead or (stamp in stamps and _holds_intact(node, stamp))):
         node.write(str(stamp), layout.dump())
-    if not (label and label.pooled):
+    # A node that was emptied since the roll call must not become a witness.
+    if LABEL in others and not (label and label.pooled):
         node.write(LABEL, layout.label_of(node.number).dump())
     with suppress(Retained):
         for other in stamps:

@@ -121,6 +121,13 @@ def test_a_completion_is_confirmed_by_a_node_whose_drop_is_not_announced():
     )
 
 
+def test_a_node_that_is_emptied_as_it_is_given_a_layout_gets_no_label():
+    steps = [POOL, ("rebalance", (0,), [("layout", 0, ("down", 1, 2))]), ("down",)]
+    steps += [("repair", True, [("delete", 0, PAUSE)]), ("at", [2], "down"), PUT]
+    steps += [("at", [0], "empty"), ("at", [1, 4, 3], "down"), RESUME]
+    replay((2, 3, 0, False, True), steps)
+
+
 @pytest.mark.parametrize("guard", WITHOUT)
 def test_a_known_history_needs_the_guard(guard, monkeypatch):
     setting = 2, 2, 0, False, guard == "a lease on a layout ends"
